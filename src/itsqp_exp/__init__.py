@@ -1,0 +1,35 @@
+"""Stochastic optimization with equality constraints: ITSQP, its rivals, and a pipeline to compare them."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `import itsqp_exp` stays light.
+_HOMES = {
+    "InputError": "errors",
+    "Iterate": "solvers.iterate",
+    "Method": "solvers.method",
+    "Problem": "problems.problem",
+    "Settings": "solvers.settings",
+    "from_casadi": "problems.graphs",
+    "jitable": "native.record",
+    "load_problem": "problems.sets",
+    "load_results": "results.reading",
+    "load_traces": "results.reading",
+    "make_method": "solvers.registry",
+    "minimize": "interface.minimize",
+    "scipy_method": "interface.minimize",
+    "solve": "solvers.solve",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

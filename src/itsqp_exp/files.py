@@ -1,0 +1,46 @@
+"""Atomic writes and content digests."""
+
+import ast
+import hashlib
+import os
+import uuid
+from functools import lru_cache
+from pathlib import Path
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def write_atomically(path: Path, data: bytes | memoryview) -> None:
+    """Write `data` so that `path` holds either its old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    try:
+        partial.write_bytes(data)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def digest(*parts: object) -> str:
+    """Sixteen hex digits that stand for the parts: bytes as they are, the rest by `repr`."""
+    state = hashlib.sha256()
+    for part in parts:
+        state.update(part if isinstance(part, bytes | memoryview) else repr(part).encode())
+        state.update(b"\0")
+    return state.hexdigest()[:16]
+
+
+def source_digest(*paths: Path) -> str:
+    """A digest of Python files, or folders of them, that ignores comments, docstrings and layout."""
+    found = [file for path in paths for file in (sorted(path.glob("*.py")) if path.is_dir() else [path])]
+    return digest(*(_code_digest(file) for file in found))
+
+
+@lru_cache(maxsize=None)
+def _code_digest(path: Path) -> str:
+    # Read once in a process: the digest must describe the code that was imported, not a later edit.
+    tree = ast.parse(path.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
+            node.body = node.body[1:] or [ast.Pass()]
+    return digest(ast.unparse(tree))

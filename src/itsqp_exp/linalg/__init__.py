@@ -1,0 +1,1 @@
+"""Projection, least squares and Krylov solvers for dense, sparse and matrix-free Jacobians."""

@@ -1,0 +1,55 @@
+"""What a method can ask of a constraint Jacobian, however it is stored."""
+
+from abc import ABC, abstractmethod
+
+from itsqp_exp.native.record import Record, Vector
+
+# With every row scaled to length 1, a row this close to the span of the others is dependent.
+RANK_TOLERANCE = 1e-12
+
+
+class Jacobian(Record, ABC):
+    """An m x n matrix J of any rank. It is factorized when first needed, once for each new value.
+
+    Each operation writes into `out`, which must not be its input, and returns it.
+    `products` counts the calls of `times` and `transpose_times`.
+    """
+
+    def __init__(self, m: int, n: int) -> None:
+        self.m = m
+        self.n = n
+        self.products = 0
+        self.factorized = False
+        self.factorizations = 0
+
+    @abstractmethod
+    def times(self, p: Vector, out: Vector) -> Vector:
+        """J p."""
+
+    @abstractmethod
+    def transpose_times(self, y: Vector, out: Vector) -> Vector:
+        """J' y."""
+
+    @abstractmethod
+    def project(self, g: Vector, out: Vector) -> Vector:
+        """P g, the projection onto Null(J)."""
+
+    @abstractmethod
+    def least_squares(self, c: Vector, out: Vector) -> Vector:
+        """J+ c, the shortest p that minimizes |J p - c|."""
+
+    @abstractmethod
+    def multipliers(self, g: Vector, out: Vector) -> Vector:
+        """A y that minimizes |J' y - g|."""
+
+    @abstractmethod
+    def rank(self) -> int:
+        """The numerical rank, or -1 where it is not known."""
+
+    @abstractmethod
+    def row_norms(self, out: Vector, order: float) -> Vector:
+        """The norm of each row; `order` is 2.0 or inf."""
+
+    @abstractmethod
+    def distance(self, other: "Jacobian") -> float:
+        """The Frobenius norm of J - other, for another Jacobian of the same problem."""

@@ -1,0 +1,158 @@
+"""Projection and least squares for large Jacobians of any rank, with nothing dense of size m x n."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsmr, splu
+
+from itsqp_exp.native.record import Vector
+
+# Added to J J' (rows of length 1) so that it can be factorized at any rank. Refinement removes its
+# effect on singular values above about 1e-6; smaller ones count as zero.
+SHIFT = 1e-13
+_REFINEMENTS = 30
+_TOLERANCE = 1e-14
+
+
+def _inverse(lengths: Vector) -> Vector:
+    return 1.0 / np.where(lengths > 0, lengths, np.inf)
+
+
+def _lsmr(operator: Any, b: Vector) -> Vector:
+    cap = 10 * min(operator.shape) + 50
+    solution: Vector = lsmr(operator, b, atol=_TOLERANCE, btol=_TOLERANCE, conlim=1e12, maxiter=cap)[0]
+    return solution
+
+
+class SparseFactor:
+    """A sparse factorization of J J' + SHIFT I. Columns that would fill it in form a border."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        m = matrix.shape[0]
+        self.matrix = matrix
+        self.scales = _inverse(sparse.linalg.norm(matrix, axis=1))
+        self.unit = sparse.csr_array(sparse.diags_array(self.scales) @ matrix)
+        self.unit.data[~np.isfinite(self.unit.data)] = 0.0  # The products with J still show the NaN.
+        self.transposed = self.unit.T
+        crowded = np.bincount(self.unit.indices, minlength=matrix.shape[1]) > max(200, 10 * np.sqrt(m))
+        own, border = self.unit[:, ~crowded], self.unit[:, crowded]
+        system = own @ own.T + SHIFT * sparse.eye_array(m)
+        self.padding = np.zeros(border.shape[1])
+        if crowded.any():
+            system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(border.shape[1])]])
+        pivoting = 1e-3 if crowded.any() else 0.0
+        self.lu = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})
+        # A dependent row leaves a pivot of SHIFT times one plus the squared length of its coefficients.
+        self.rank = m - int((np.abs(self.lu.U.diagonal()) < 1e4 * SHIFT).sum())
+
+    def gram_solve(self, b: Vector) -> Vector:
+        solution: Vector = self.lu.solve(np.concatenate([b, self.padding]))[: b.size]
+        return solution
+
+    def refine(self, correction: Callable[[Vector], Vector], size: int, scale: float = 0.0) -> Vector:
+        """Add up corrections to a solution that starts at 0, while they shrink and matter."""
+        solution, previous = np.zeros(size), np.inf
+        for _ in range(_REFINEMENTS):
+            step = correction(solution)
+            length = float(np.linalg.norm(step))
+            if length > 0.9 * previous:
+                break
+            solution += step
+            # The next step would be about length^2 / previous.
+            if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(scale, float(np.linalg.norm(solution))):
+                break
+            previous = length
+        return solution
+
+    def shortest(self, b: Vector) -> Vector:
+        return self.refine(lambda p: self.transposed @ self.gram_solve(b - self.unit @ p), self.unit.shape[1])
+
+    def project(self, g: Vector) -> Vector:
+        def correction(p: Vector) -> Any:
+            return self.transposed @ self.gram_solve(self.unit @ (g - p))
+
+        return g - self.refine(correction, g.size, float(np.linalg.norm(g)))
+
+    def multipliers(self, g: Vector) -> Vector:
+        y = self.refine(lambda y: self.gram_solve(self.unit @ (g - self.transposed @ y)), self.scales.size)
+        return self.scales * y
+
+    def least_squares(self, c: Vector) -> Vector:
+        b = self.scales * c
+        if self.rank < c.size:
+            reachable = self.range_part(b)
+            if np.linalg.norm(b - reachable) > 1e-10 * np.linalg.norm(b):
+                # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
+                lengths = _inverse(self.scales)
+                weighted = LinearOperator(
+                    (c.size, c.size), lambda z: lengths * self.range_part(z), lambda r: self.range_part(lengths * r), dtype=float
+                )
+                reachable = self.range_part(_lsmr(weighted, c))
+            b = reachable
+        return self.shortest(b)
+
+    def range_part(self, b: Vector) -> Vector:
+        """The projection of b onto the range of the scaled rows. J' goes first, to remove the rest exactly."""
+        target = self.transposed @ b
+        return self.refine(lambda r: self.gram_range(target - self.transposed @ r), b.size, float(np.linalg.norm(b)))
+
+    def gram_range(self, g: Vector) -> Vector:
+        """About (J')+ g, passed through J once more so that it has no part in Null(J')."""
+        result: Vector = self.unit @ (self.transposed @ self.gram_solve(self.gram_solve(self.unit @ g)))
+        return result
+
+
+class OperatorFactor:
+    """Solves with a matrix-free J by iteration. The rank stays unknown.
+
+    `preconditioner.times` applies an M near (J J')^-1; without one, rows are scaled by `lengths`.
+    """
+
+    rank = -1
+
+    def __init__(self, operator: LinearOperator, preconditioner: Any, lengths: Vector) -> None:
+        self.operator, self.preconditioner = operator, preconditioner
+        self.weights = _inverse(lengths) ** 2
+
+    def weigh(self, r: Vector) -> Vector:
+        if self.preconditioner.is_identity:
+            return self.weights * r
+        weighted: Vector = self.preconditioner.times(r, np.empty_like(r))
+        return weighted
+
+    def fit(self, c: Vector, floor: float) -> tuple[Vector, Vector]:
+        """The p = J'y that minimizes the M-norm of J p - c, and y, by conjugate gradients."""
+        J = self.operator
+        r, p, y = c.copy(), np.zeros(J.shape[1]), np.zeros(c.size)
+        dual = self.weigh(r)
+        direction = J.T @ dual
+        squared = direction @ direction
+        target, largest = max(_TOLERANCE**2 * squared, floor**2), 0.0
+        for _ in range(10 * min(J.shape) + 50):
+            if not squared > target:
+                break
+            image = J @ direction
+            a = squared / (image @ self.weigh(image))
+            p, y, r = p + a * direction, y + a * dual, r - a * image
+            weighted = self.weigh(r)
+            gradient = J.T @ weighted
+            previous, squared, largest = squared, gradient @ gradient, max(largest, 1.0 / a)
+            if squared <= _TOLERANCE**2 * largest * (r @ weighted):  # What is left of r cannot be reached.
+                break
+            direction, dual = gradient + squared / previous * direction, weighted + squared / previous * dual
+        return p, y
+
+    def project(self, g: Vector) -> Vector:
+        return g - self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[0]
+
+    def multipliers(self, g: Vector) -> Vector:
+        return self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[1]
+
+    def least_squares(self, c: Vector) -> Vector:
+        p = self.fit(c, 0.0)[0]
+        residual = c - self.operator @ p
+        if np.linalg.norm(residual) > 1e-8 * np.linalg.norm(c):  # No solution, so M has changed the answer.
+            p += _lsmr(self.operator, residual)
+        return p

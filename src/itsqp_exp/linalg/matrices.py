@@ -1,0 +1,134 @@
+"""The Jacobians of uncompiled solves: arrays, sparse matrices and operators, through SciPy."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from itsqp_exp.linalg.jacobian import RANK_TOLERANCE, Jacobian
+from itsqp_exp.linalg.large import OperatorFactor, SparseFactor
+from itsqp_exp.native.record import Vector
+
+# A sparse matrix with at most this many entries, zeros included, is faster as an array.
+SMALL = 2_500
+_PROBES = 16
+
+
+class Factor(Protocol):
+    rank: int
+
+    def project(self, g: Vector) -> Vector: ...
+    def least_squares(self, c: Vector) -> Vector: ...
+    def multipliers(self, g: Vector) -> Vector: ...
+
+
+class DenseFactor:
+    """The SVD of J with its rows scaled to length 1."""
+
+    def __init__(self, matrix: Vector) -> None:
+        largest = np.abs(matrix).max(axis=1, initial=0.0)
+        unit = matrix / np.where(largest > 0, largest, 1.0)[:, None]
+        lengths = np.linalg.norm(unit, axis=1)
+        self.lengths = largest * lengths
+        self.divisors = np.where(largest > 0, self.lengths, np.inf)
+        # A NaN in J comes back through the products, which ends the solve as diverged.
+        left, values, right = np.linalg.svd(np.nan_to_num(unit / np.maximum(lengths, 1.0)[:, None]), False)
+        self.rank = int((values > RANK_TOLERANCE).sum())
+        self.left, self.values, self.right = left[:, : self.rank], values[: self.rank], right[: self.rank]
+
+    def project(self, g: Vector) -> Vector:
+        return g - (self.right @ g) @ self.right
+
+    def least_squares(self, c: Vector) -> Vector:
+        b = c / self.divisors
+        z = b @ self.left
+        if 0 < self.rank < c.size and np.linalg.norm(self.left @ z - b) > 1e-14 * np.linalg.norm(b):
+            # No solution, so the rows' scales matter. QR is accurate if the longest rows come first.
+            rows = np.argsort(-self.lengths)
+            q, r, order = linalg.qr((self.lengths[:, None] * self.left)[rows], mode="economic", pivoting=True, check_finite=False)
+            z[order] = linalg.solve_triangular(r, c[rows] @ q, check_finite=False)
+        return (z / self.values) @ self.right
+
+    def multipliers(self, g: Vector) -> Vector:
+        return self.left @ (self.right @ g / self.values) / self.divisors
+
+
+def _same(a: Any, b: Any) -> bool:
+    if sparse.issparse(a) and sparse.issparse(b):
+        return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr"))
+    return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
+
+
+class MatrixJacobian(Jacobian):
+    """Holds whatever the problem's `jacobian(x)` returns, and factorizes it only when it has changed."""
+
+    def __init__(self, m: int, n: int, preconditioner: Any) -> None:
+        super().__init__(m, n)
+        self.preconditioner = preconditioner
+        self.held: list[Any] = [None, None]  # The matrix and its transpose.
+        self.factor: Factor
+
+    def update(self, matrix: Any, row_factors: Vector | None = None) -> None:
+        if sparse.issparse(matrix):
+            matrix = matrix.toarray() if self.m * self.n <= SMALL else sparse.csr_array(matrix)
+        if row_factors is not None:
+            diagonal = sparse.diags_array(row_factors)
+            matrix = (aslinearoperator(diagonal) if isinstance(matrix, LinearOperator) else diagonal) @ matrix
+        if not _same(matrix, self.held[0]):
+            # A copy, since the caller may fill the same array again.
+            matrix = matrix if isinstance(matrix, LinearOperator) else matrix.astype(np.float64)
+            self.held = [matrix, matrix.T]
+            self.factorized = False
+
+    def factors(self) -> Factor:
+        if not self.factorized:
+            matrix = self.held[0]
+            vars(self).pop("factor", None)  # Free the old one first.
+            if isinstance(matrix, LinearOperator):
+                self.factor = OperatorFactor(matrix, self.preconditioner, self.row_norms(np.empty(self.m), 2.0))
+            else:
+                self.factor = SparseFactor(matrix) if sparse.issparse(matrix) else DenseFactor(matrix)
+            self.factorized = True
+            self.factorizations += 1
+        return self.factor
+
+    def times(self, p: Vector, out: Vector) -> Vector:
+        self.products += 1
+        out[:] = self.held[0] @ p
+        return out
+
+    def transpose_times(self, y: Vector, out: Vector) -> Vector:
+        self.products += 1
+        out[:] = self.held[1] @ y
+        return out
+
+    def project(self, g: Vector, out: Vector) -> Vector:
+        out[:] = self.factors().project(g)
+        return out
+
+    def least_squares(self, c: Vector, out: Vector) -> Vector:
+        out[:] = self.factors().least_squares(c)
+        return out
+
+    def multipliers(self, g: Vector, out: Vector) -> Vector:
+        out[:] = self.factors().multipliers(g)
+        return out
+
+    def rank(self) -> int:
+        return self.factors().rank
+
+    def row_norms(self, out: Vector, order: float) -> Vector:
+        out[:] = _row_norms(self.held[0], order)
+        return out
+
+    def distance(self, other: Any) -> float:
+        return float(np.linalg.norm(_row_norms(self.held[0] - other.held[0], 2.0)))
+
+
+def _row_norms(matrix: Any, order: float) -> Any:
+    """Exact for a matrix. For an operator, the 2-norms as estimated from a few fixed random products."""
+    if isinstance(matrix, LinearOperator):
+        rng = np.random.default_rng(0)
+        return np.sqrt(sum((matrix @ rng.standard_normal(matrix.shape[1])) ** 2 for _ in range(_PROBES)) / _PROBES)
+    return (sparse.linalg.norm if sparse.issparse(matrix) else np.linalg.norm)(matrix, order, axis=1)

@@ -1,0 +1,140 @@
+"""Problems given as CasADi expressions, which run compiled."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import casadi
+import numpy as np
+from scipy import sparse
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.files import digest, source_digest
+from itsqp_exp.native.cache import cached
+from itsqp_exp.native.lowering import lower
+from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.problem import Kernels, Problem
+
+log = logging.getLogger(__name__)
+
+# Past these sizes a problem runs uncompiled, on sparse matrices.
+MAX_INSTRUCTIONS = 400_000
+MAX_COMPILED_ENTRIES = 2_000_000
+# `jacobian(x)` returns an array up to this many entries, and a CSR matrix beyond.
+MAX_DENSE_ENTRIES = 40_000
+
+
+def _derive(model: casadi.Function) -> tuple[dict[str, casadi.Function], sparse.csr_array, bool]:
+    """The functions behind `Kernels`, the Jacobian's pattern and whether it is constant."""
+    x, w = casadi.SX.sym("x", model.numel_in(0)), casadi.SX.sym("w", model.numel_in(1))
+    sampled, expected, c = model(x, w)
+    transposed = casadi.jacobian(c, x).T  # Its entries by column are those of J by row.
+    shape = transposed.sparsity()
+    entries = casadi.vertcat(*transposed.nonzeros())
+    pattern = sparse.csr_array((np.ones(shape.nnz()), shape.row(), shape.colind()), shape=(c.numel(), x.numel()))
+    outputs = {"constraints": [c], "linearization": [c, entries]}
+    if expected.numel():
+        outputs |= {"objective": [expected], "gradient": [casadi.gradient(expected, x)]}
+    if w.numel():
+        outputs["sample"] = [casadi.gradient(sampled, x)]
+    functions = {
+        name: casadi.Function(name, [x, w], [casadi.densify(casadi.SX(value)) for value in values], {"cse": True})
+        for name, values in outputs.items()
+    }
+    return functions, pattern, not casadi.depends_on(casadi.SX(entries), x)
+
+
+def _prepare(model: casadi.Function) -> tuple[dict[str, str], sparse.csr_array, Kernels | str]:
+    """The serialized functions, the pattern, and the kernels or the reason that there are none."""
+    functions, pattern, linear = _derive(model)
+    serialized = {name: function.serialize() for name, function in functions.items()}
+    size = sum(function.n_instructions() for function in functions.values())
+    if size > MAX_INSTRUCTIONS or pattern.shape[0] * pattern.shape[1] > MAX_COMPILED_ENTRIES:
+        limits = f"{MAX_INSTRUCTIONS:,} instructions or m n = {MAX_COMPILED_ENTRIES:,}"
+        return serialized, pattern, f"it is larger than {limits}"
+    try:
+        code = {name: lower(function) for name, function in functions.items()}
+    except NotImplementedError as error:
+        return serialized, pattern, str(error)
+    optional = [code.get(name) for name in ("objective", "gradient", "sample")]
+    kernels = Kernels(pattern, linear, model.numel_in(1), code["constraints"], code["linearization"], *optional)
+    return serialized, pattern, kernels
+
+
+def _evaluator(name: str, serialized: dict[str, str]) -> Callable[..., Vector]:
+    """(x, w) -> the last output of one function. CasADi's evaluator is built on first use."""
+    built: list[Any] = []
+
+    def evaluate(x: Any, w: Vector | None = None) -> Vector:
+        if not built:
+            function = casadi.Function.deserialize(serialized[name])
+            built.extend([function, *function.buffer()])
+        function, buffer, run = built
+        inputs = np.ascontiguousarray(x, dtype=np.float64), np.zeros(function.numel_in(1)) if w is None else w
+        if inputs[0].shape != (function.numel_in(0),):
+            raise InputError(f"x has shape {inputs[0].shape}; this problem needs ({function.numel_in(0)},).")
+        outputs = [np.empty(function.nnz_out(k)) for k in range(function.n_out())]
+        for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
+            for k, array in enumerate(arrays):
+                if array.size:
+                    setter(k, memoryview(array))
+        run()
+        return outputs[-1]
+
+    return evaluate
+
+
+def from_serialized(name: str, x0: Any, model: str, draws: int, definition: str) -> Problem:
+    """The problem of a serialized function (x, w) -> (sampled objective, expected objective or empty, c)."""
+    key = digest(model, casadi.__version__, source_digest(Path(__file__)))
+    serialized, pattern, kernels = cached("graphs", key, lambda: _prepare(casadi.Function.deserialize(model)))
+    if isinstance(kernels, str):
+        log.warning("%s runs uncompiled: %s.", name, kernels)
+    evaluate = {function: _evaluator(function, serialized) for function in serialized}
+
+    def jacobian(x: Vector) -> Any:
+        matrix = sparse.csr_array((evaluate["linearization"](x), pattern.indices, pattern.indptr), pattern.shape)
+        return matrix.toarray() if pattern.shape[0] * pattern.shape[1] <= MAX_DENSE_ENTRIES else matrix
+
+    return Problem(
+        name,
+        x0,
+        evaluate["constraints"],
+        jacobian,
+        gradient=evaluate.get("gradient"),
+        objective=(lambda x: float(evaluate["objective"](x)[0])) if "objective" in evaluate else None,
+        sample=(lambda x, rng: evaluate["sample"](x, rng.standard_normal(draws))) if draws else None,
+        definition=definition,
+        kernels=None if isinstance(kernels, str) else kernels,
+    )
+
+
+def serialize(x: Any, objective: Any, constraints: Any, w: Any = None, expected: Any = None) -> str:
+    """The argument of `from_serialized`, from SX or MX expressions."""
+    kind = type(x)
+    if w is None:
+        w, expected = kind.sym("w", 0), objective
+    elif any(casadi.depends_on(kind(value), w) for value in (constraints, 0 if expected is None else expected)):
+        raise InputError("`constraints` and `expected` must not depend on w: only the objective can be random.")
+    outputs = [kind(objective), kind(0, 1) if expected is None else kind(expected), casadi.vec(kind(constraints))]
+    if outputs[0].numel() != 1 or outputs[2].numel() == 0:
+        raise InputError("`objective` must be a scalar, and `constraints` must have at least one entry.")
+    text: str = casadi.Function("model", [x, w], outputs).expand().serialize()
+    return text
+
+
+def from_casadi(
+    name: str, x: Any, objective: Any, constraints: Any, x0: Any, w: Any = None, expected: Any = None
+) -> Problem:
+    """A problem that runs compiled, from CasADi expressions in the symbol vector `x`.
+
+    The objective may depend on a symbol vector `w` of independent standard normal variables.
+    `expected` is then its mean; without it, the KKT error is estimated from a large batch.
+    """
+    if isinstance(constraints, list | tuple):
+        constraints = casadi.vertcat(*constraints)
+    if np.size(x0) != x.numel():
+        raise InputError(f"x0 of {name} has {np.size(x0)} entries; x has {x.numel()}.")
+    model = serialize(x, objective, constraints, w, expected)
+    return from_serialized(name, x0, model, 0 if w is None else w.numel(), digest(model))

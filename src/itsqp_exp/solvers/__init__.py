@@ -1,0 +1,1 @@
+"""The iteration loop, and one file for each method."""

@@ -1,0 +1,52 @@
+"""What a solve is given besides the problem and the method."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itsqp_exp.solvers.method import NonNegative, Positive, Range, check_fields
+
+# The paper's thresholds on |c|_inf and on the KKT error.
+FEASIBLE = 1e-6
+STATIONARY = 1e-4
+TRACE_POINTS = 40
+Budget = Annotated[int, Range(1, 10**9, closed=True)]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The fields are the config keys of the same names; docs/configuration.md explains them."""
+
+    noise: NonNegative = 1e-2
+    noise_model: Literal["gaussian", "correlated", "relative", "heavy_tailed"] = "gaussian"
+    seed: Annotated[int, Range(0, 2**53, closed=True)] = 0
+    iterations: Budget = 10_000
+    sample_budget: Budget | None = None
+    early_stop: bool = True
+    scale: bool = False
+    objective_factor: Positive = 1.0
+    constraint_factor: Positive = 1.0
+    trace: Literal["log", "all"] = "log"
+    diagnostics: bool = False
+    estimate_batch: Annotated[int, Range(0, 10**9, closed=True)] = 2_000
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    @property
+    def budget(self) -> int:
+        """K: the sample budget if there is one, else the iterations."""
+        return self.sample_budget or self.iterations
+
+    def target(self, own_variance: float = 0.0) -> float:
+        """The KKT error that counts as solved: ten times the error left in the mean of K samples."""
+        return max(1e-6, 10.0 * math.sqrt((self.noise + own_variance) / self.budget))
+
+    def marks(self) -> NDArray[np.int64]:
+        """The iterations to trace. The point where a run ends is traced as well."""
+        if self.trace == "all":
+            return np.arange(self.budget + 1)
+        return np.append(0, np.unique(np.rint(self.budget ** np.linspace(0, 1, TRACE_POINTS + 2)).astype(np.int64)))
