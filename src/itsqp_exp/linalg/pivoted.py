@@ -6,81 +6,83 @@ from numpy.typing import NDArray
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.simd import aligned_zeros, block_dot, block_subtract
 
 
 class Householder(Record):
-    """A[order] = L Q for the leading `rows` rows of A, by reflections with row pivoting.
+    """A[order] = L Q for the leading rows of A, by reflections with row pivoting.
 
-    Row k of `a` ends up holding row k of L to the left of the diagonal, and reflector k from it on.
+    Row `order[k]` of `a` ends up holding row k of L; reflection k is I - w w' with w = `reflectors[k]`.
+    `rotate` and `rotate_back` act on `z`.
     """
 
     def __init__(self, rows: int, columns: int) -> None:
-        self.a = np.zeros((rows, columns))
-        self.diagonal = np.zeros(rows)
-        self.remaining = np.zeros(rows)
-        self.exact = np.zeros(rows)
+        steps = min(rows, columns)
+        memory = aligned_zeros(rows + steps + 1, columns)
+        self.a, self.reflectors, self.z = memory[:rows], memory[rows:-1], memory[-1]
+        self.remaining, self.exact = np.zeros(rows), np.zeros(rows)
         self.order: NDArray[np.int64] = np.zeros(rows, np.int64)
         self.rank = 0
 
     def factorize(self, rows: int, tolerance: float) -> None:
         """Stop when no row is further than `tolerance` from the span of those chosen."""
-        a, remaining, exact = self.a, self.remaining, self.exact
+        a, order, remaining, exact = self.a, self.order, self.remaining, self.exact
         for i in range(rows):
-            self.order[i] = i
-            remaining[i] = exact[i] = dot(a[i], a[i])
+            order[i] = i
+            remaining[i] = exact[i] = block_dot(a[i], a[i], 0)
         self.rank = 0
-        for k in range(min(rows, a.shape[1])):
-            pivot = k
+        for k in range(min(rows, self.reflectors.shape[0])):
+            pivot, largest = k, remaining[k]
             for i in range(k + 1, rows):
-                if remaining[i] > remaining[pivot]:
-                    pivot = i
-            self.swap(k, pivot)
-            w = a[k, k:]
-            length = norm(w)
+                if remaining[i] > largest:
+                    pivot, largest = i, remaining[i]
+            order[k], order[pivot] = order[pivot], order[k]
+            remaining[pivot], exact[pivot] = remaining[k], exact[k]
+            w = copy(a[order[k]], self.reflectors[k])
+            fill(0.0, w[:k])
+            length = np.sqrt(block_dot(w, w, k))
             if not length > tolerance:
                 return
-            self.diagonal[k] = -np.copysign(length, w[0])
-            w[0] -= self.diagonal[k]
-            scaled(1.0 / np.sqrt(length * abs(w[0])), w, w)  # Now the reflection is I - w w'.
+            a[order[k], k] = -np.copysign(length, w[k])
+            w[k] -= a[order[k], k]
+            scaled(1.0 / np.sqrt(length * abs(w[k])), w, w)
             for i in range(k + 1, rows):
-                row = a[i, k:]
-                overlap = dot(w, row)
+                row = a[order[i]]
+                overlap = block_dot(row, w, k)
                 if overlap != 0.0:
-                    add_scaled(row, -overlap, w, row)
-                remaining[i] -= row[0] * row[0]
+                    block_subtract(row, w, k, overlap)
+                remaining[i] -= row[k] * row[k]
                 if remaining[i] < 1e-8 * exact[i]:  # The update has cancelled; measure again.
-                    remaining[i] = exact[i] = dot(row[1:], row[1:])
+                    remaining[i] = exact[i] = dot(row[k + 1 :], row[k + 1 :])
             self.rank = k + 1
 
-    def swap(self, i: int, j: int) -> None:
-        if i != j:
-            for column in range(self.a.shape[1]):
-                self.a[i, column], self.a[j, column] = self.a[j, column], self.a[i, column]
-            self.order[i], self.order[j] = self.order[j], self.order[i]
-            self.remaining[j], self.exact[j] = self.remaining[i], self.exact[i]
+    def lower(self, k: int) -> Vector:
+        """Row k of L, followed by entries that mean nothing."""
+        row: Vector = self.a[self.order[k]]
+        return row
 
-    def reflect(self, k: int, z: Vector) -> None:
-        w, tail = self.a[k, k:], z[k:]
-        add_scaled(tail, -dot(w, tail), w, tail)
-
-    def rotate(self, z: Vector) -> None:
+    def rotate(self) -> None:
         """z = Q z."""
         for k in range(self.rank):
-            self.reflect(k, z)
+            block_subtract(self.z, self.reflectors[k], k, block_dot(self.z, self.reflectors[k], k))
 
-    def rotate_back(self, z: Vector) -> None:
+    def rotate_back(self) -> None:
         """z = Q' z."""
         for k in range(self.rank - 1, -1, -1):
-            self.reflect(k, z)
+            block_subtract(self.z, self.reflectors[k], k, block_dot(self.z, self.reflectors[k], k))
+
+    def load(self, g: Vector) -> None:
+        copy(g, fill(0.0, self.z)[: g.size])
 
     def solve_transposed(self, g: Vector, out: Vector) -> None:
-        """A y that minimizes |A' y - g|, with zeros for the dependent rows. Overwrites g."""
-        self.rotate(g)
+        """A y that minimizes |A' y - g|, with zeros for the dependent rows."""
+        self.load(g)
+        self.rotate()
         fill(0.0, out)
         for k in range(self.rank - 1, -1, -1):
-            y = g[k] / self.diagonal[k]
+            y = self.z[k] / self.lower(k)[k]
             out[self.order[k]] = y
-            add_scaled(g[:k], -y, self.a[k, :k], g[:k])
+            add_scaled(self.z[:k], -y, self.lower(k)[:k], self.z[:k])
 
 
 class Pivoted(Record):
@@ -93,7 +95,6 @@ class Pivoted(Record):
         self.lengths = np.zeros(m)
         self.by_length: NDArray[np.int64] = np.arange(m)
         self.right_side = np.zeros(m)
-        self.work = np.zeros(n)
 
     def factorize(self) -> None:
         """Factorize the matrix that the caller has put in `rows.a`."""
@@ -111,30 +112,33 @@ class Pivoted(Record):
         self.weighted_ready = False
 
     def project(self, g: Vector, out: Vector) -> None:
-        self.rows.rotate(copy(g, out))
-        fill(0.0, out[: self.rows.rank])
-        self.rows.rotate_back(out)
+        rows = self.rows
+        rows.load(g)
+        rows.rotate()
+        fill(0.0, rows.z[: rows.rank])
+        rows.rotate_back()
+        copy(rows.z[: out.size], out)
 
     def multipliers(self, g: Vector, out: Vector) -> None:
-        self.rows.solve_transposed(copy(g, self.work), out)
+        self.rows.solve_transposed(g, out)
         for i in range(out.size):
             if out[i] != 0.0:
                 out[i] /= self.lengths[i]
 
     def least_squares(self, c: Vector, out: Vector) -> None:
         rows, rank = self.rows, self.rows.rank
-        fill(0.0, out)
+        z = fill(0.0, rows.z)[:rank]
         for k in range(rank):
             i = rows.order[k]
-            out[k] = (c[i] / self.lengths[i] - dot(rows.a[k, :k], out[:k])) / rows.diagonal[k]
-        z = out[:rank]
+            z[k] = (c[i] / self.lengths[i] - dot(rows.a[i, :k], z[:k])) / rows.a[i, k]
         slack = 1e-14 * norm(z)
         for k in range(rank, c.size):
             i = rows.order[k]
-            if self.lengths[i] > 0.0 and abs(c[i] / self.lengths[i] - dot(rows.a[k, :rank], z)) > slack:
+            if self.lengths[i] > 0.0 and abs(c[i] / self.lengths[i] - dot(rows.a[i, :rank], z)) > slack:
                 self.fit(c, z)  # The dependent rows disagree with the others.
                 break
-        rows.rotate_back(out)
+        rows.rotate_back()
+        copy(rows.z[: out.size], out)
 
     def fit(self, c: Vector, z: Vector) -> None:
         """z = argmin |D L z - c|."""
@@ -157,7 +161,6 @@ class Pivoted(Record):
             k = by_length[j]
             length = self.lengths[rows.order[k]]
             for column in range(rows.rank):
-                entry = rows.a[k, column] if column < k else rows.diagonal[k] if column == k else 0.0
-                self.weighted.a[column, j] = length * entry
+                self.weighted.a[column, j] = length * rows.lower(k)[column] if column <= k else 0.0
         self.weighted.factorize(rows.rank, 0.0)
         self.weighted_ready = True

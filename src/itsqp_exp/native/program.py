@@ -1,5 +1,6 @@
 """Compiles `record.advance(stop)` once for each layout and source, and keeps the machine code on disk."""
 
+import contextlib
 import logging
 import re
 import shutil
@@ -56,8 +57,9 @@ def _load_or_compile(kind: Any, source: str, title: str) -> Advance:
     seal = folder / "checksum"
     with FileLock(folder.with_suffix(".lock")):
         if seal.exists() and seal.read_bytes() == _checksum(folder):
-            return _compile(kind, folder)
-        if seal.exists():
+            with contextlib.suppress(ImportError):  # It refers to a module that is gone.
+                return _compile(kind, folder)
+        elif seal.exists():
             log.warning("The cache entry %s is damaged; rebuilding it.", folder)
         shutil.rmtree(folder, ignore_errors=True)
         log.info("Compiling %s; the machine code is kept for later runs.", title)

@@ -18,6 +18,7 @@ class Iterate(Record):
     rng:              for the method's own random choices.
     samples:          the gradient samples spent so far.
     replayable:       whether `resample_at` really repeats the last sample.
+    has_values:       whether `mean_value_at` works.
 
     Vectors passed in are contiguous float64 of size n, or m for constraint values.
     """
@@ -40,6 +41,7 @@ class Iterate(Record):
         self.x, self.c, self.c_norm = x0.copy(), np.zeros(self.m), 0.0
         self.samples = 0
         self.replayable = oracle.model.problem.replayable
+        self.has_values = oracle.model.problem.objective is not None
         self._work = np.zeros(self.n)
 
     def sample(self, out: Vector) -> Vector:

@@ -39,6 +39,7 @@ class Loop(Record):
                 break
             monitor.after_step(it, method, traced)
             if method.rank_deficient:
+                copy(self.previous_x, it.x)
                 self.status = RANK_DEFICIENT
                 break
             it.k += 1

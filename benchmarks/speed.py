@@ -1,0 +1,111 @@
+"""Times the compiled solvers beside a plain Python loop, for each problem of `cutest` and in total.
+
+The baseline calls S2MPJ's own fgx and cJx and numpy.linalg.pinv once an iteration. Where Fortran
+CUTEst is installed, the same loop on pycutest is timed as a second baseline.
+"""
+
+import argparse
+import itertools
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.problems import catalogue, s2mpj
+from itsqp_exp.problems.problem import Problem
+from itsqp_exp.problems.sets import load_problem, select
+from itsqp_exp.solvers.registry import make_method
+from itsqp_exp.solvers.settings import Settings
+from itsqp_exp.solvers.solve import solve
+
+SOLVERS = ("itsqp", "ssqp", "ssqpl")
+BETAS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+NOISES = (1e-4, 1e-1)
+BASELINE_SECONDS = 0.15
+
+
+def seconds_per_call(iteration: Callable[[], Any]) -> float:
+    """The median over repeated calls, after one that warms up."""
+    iteration()
+    times: list[float] = []
+    while sum(times) < BASELINE_SECONDS or len(times) < 3:
+        began = time.perf_counter()
+        iteration()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def s2mpj_baseline(name: str) -> float:
+    original = s2mpj.instantiate(catalogue.parse_name(name))
+    free = (original.xlower != original.xupper).ravel()
+
+    def iteration() -> None:
+        original.fgx(original.x0)
+        np.linalg.pinv(original.cJx(original.x0)[1].toarray()[:, free])
+
+    return seconds_per_call(iteration)
+
+
+def pycutest_baseline(name: str) -> float:
+    try:
+        problem = load_problem(name, backend="pycutest")
+    except InputError:
+        return np.nan
+    x, gradient = problem.x0.copy(), problem.gradient
+    assert gradient is not None
+    return seconds_per_call(lambda: (gradient(x), problem.constraints(x), np.linalg.pinv(problem.jacobian(x))))
+
+
+def compiled_runs(problem: Problem) -> tuple[int, float]:
+    """Iterations and seconds of a slice of the paper's study, set-up of each solve included."""
+    outcomes = [
+        solve(problem, make_method(solver, beta=beta), Settings(noise=noise))
+        for solver, beta, noise in itertools.product(SOLVERS, BETAS, NOISES)
+    ]
+    return sum(outcome.iterations for outcome in outcomes), sum(outcome.seconds for outcome in outcomes)
+
+
+def summarize(table: pd.DataFrame, baseline: str) -> str:
+    table = table.dropna(subset=baseline)
+    total = (table[baseline] * table.iterations).sum() / (table.compiled_us * table.iterations).sum()
+    geometric = np.exp(np.log(table[baseline] / table.compiled_us).mean())
+    return f"{total:,.0f}x in total, {geometric:,.0f}x as the geometric mean, on {len(table)} problems"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="problems to time; all of `cutest` by default")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks/speed.csv"))
+    arguments = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    rows = []
+    for name in tqdm(arguments.names or select("cutest"), disable=None):
+        problem = load_problem(name)
+        iterations, seconds = compiled_runs(problem)
+        times = 1e6 * np.array([seconds / max(1, iterations), s2mpj_baseline(name), pycutest_baseline(name)])
+        rows.append((name, problem.n, problem.m, iterations, *times))
+    table = pd.DataFrame(rows, columns=["problem", "n", "m", "iterations", "compiled_us", "s2mpj_us", "pycutest_us"])
+    table["speedup"] = table.s2mpj_us / table.compiled_us
+    table["share_percent"] = 100 * table.compiled_us * table.iterations / (table.compiled_us * table.iterations).sum()
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    table.to_csv(arguments.output, index=False)
+    print(table.dropna(axis=1, how="all").to_string(index=False, float_format="{:,.2f}".format))
+    print(f"\nTimes are microseconds an iteration; the table is also in {arguments.output}.")
+    print(f"Compiled: {np.average(table.compiled_us, weights=table.iterations):.2f} us on average.")
+    print(f"Against S2MPJ and NumPy: {summarize(table, 's2mpj_us')}.")
+    if table.pycutest_us.notna().any():
+        print(f"Against pycutest and NumPy: {summarize(table, 'pycutest_us')}.")
+    else:
+        print("No pycutest baseline: Fortran CUTEst is not installed.")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
