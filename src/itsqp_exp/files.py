@@ -1,11 +1,16 @@
 """Atomic writes and content digests."""
 
 import ast
+import contextlib
 import hashlib
 import os
+import platform
+import time
 import uuid
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
+
+import psutil
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -13,12 +18,30 @@ PARTIAL_SUFFIX = ".partial"
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
     """Write `data` so that `path` holds either its old content or all of the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    partial = path.with_name(f".{digest(platform.node())}-{os.getpid()}-{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         partial.write_bytes(data)
         os.replace(partial, path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_abandoned_files(folder: Path) -> None:
+    """Remove the half-written files of killed processes; those from other machines once they are an hour old."""
+    for path in folder.rglob(f".*-*-*{PARTIAL_SUFFIX}"):
+        host, process, _ = path.name[1:].split("-", 2)
+        with contextlib.suppress(OSError, ValueError, psutil.Error):
+            if host == digest(platform.node()):
+                gone = (
+                    not psutil.pid_exists(int(process)) or psutil.Process(int(process)).status() == psutil.STATUS_ZOMBIE
+                )
+            else:
+                gone = time.time() - path.stat().st_mtime > 3600
+            if gone:
+                path.unlink()
 
 
 def digest(*parts: object) -> str:
@@ -36,7 +59,7 @@ def source_digest(*paths: Path) -> str:
     return digest(*(_code_digest(file) for file in found))
 
 
-@lru_cache(maxsize=None)
+@cache
 def _code_digest(path: Path) -> str:
     # Read once in a process: the digest must describe the code that was imported, not a later edit.
     tree = ast.parse(path.read_bytes())

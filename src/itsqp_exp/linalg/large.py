@@ -61,7 +61,9 @@ class SparseFactor:
                 break
             solution += step
             # The next step would be about length^2 / previous.
-            if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(scale, float(np.linalg.norm(solution))):
+            if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(
+                scale, float(np.linalg.norm(solution))
+            ):
                 break
             previous = length
         return solution
@@ -87,7 +89,10 @@ class SparseFactor:
                 # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
                 lengths = _inverse(self.scales)
                 weighted = LinearOperator(
-                    (c.size, c.size), lambda z: lengths * self.range_part(z), lambda r: self.range_part(lengths * r), dtype=float
+                    (c.size, c.size),
+                    lambda z: lengths * self.range_part(z),
+                    lambda r: self.range_part(lengths * r),
+                    dtype=float,
                 )
                 reachable = self.range_part(_lsmr(weighted, c))
             b = reachable

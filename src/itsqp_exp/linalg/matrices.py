@@ -46,7 +46,9 @@ class DenseFactor:
         if 0 < self.rank < c.size and np.linalg.norm(self.left @ z - b) > 1e-14 * np.linalg.norm(b):
             # No solution, so the rows' scales matter. QR is accurate if the longest rows come first.
             rows = np.argsort(-self.lengths)
-            q, r, order = linalg.qr((self.lengths[:, None] * self.left)[rows], mode="economic", pivoting=True, check_finite=False)
+            q, r, order = linalg.qr(
+                (self.lengths[:, None] * self.left)[rows], mode="economic", pivoting=True, check_finite=False
+            )
             z[order] = linalg.solve_triangular(r, c[rows] @ q, check_finite=False)
         return (z / self.values) @ self.right
 

@@ -35,7 +35,11 @@ def target_machine() -> Any:
     llvm.initialize_native_asmprinter()
     llvm.initialize_native_asmparser()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, reloc="pic", codemodel="small"
+        cpu=llvm.get_host_cpu_name(),
+        features=llvm.get_host_cpu_features().flatten(),
+        opt=2,
+        reloc="pic",
+        codemodel="small",
     )
 
 
@@ -46,11 +50,15 @@ def _engine() -> Any:
 
 @intrinsic
 def _call_pointer(typing_context: Any, address: Any, in0: Any, in1: Any, out0: Any, out1: Any) -> Any:
-    if not all(isinstance(a, types.Array) and a.layout == "C" and a.dtype == types.float64 for a in (in0, in1, out0, out1)):
+    if not all(
+        isinstance(a, types.Array) and a.layout == "C" and a.dtype == types.float64 for a in (in0, in1, out0, out1)
+    ):
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = [context.make_array(t)(context, builder, a).data for t, a in zip(signature.args[1:], args[1:], strict=True)]
+        data = [
+            context.make_array(t)(context, builder, a).data for t, a in zip(signature.args[1:], args[1:], strict=True)
+        ]
         prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in data])
         builder.call(builder.inttoptr(args[0], prototype.as_pointer()), data)
         return context.get_dummy_value()

@@ -67,8 +67,12 @@ def _body(function: casadi.Function, flags: str) -> list[str]:
 
     for k in range(function.n_instructions()):
         if k % _BLOCK == _BLOCK - 1:
-            lines.append(f"callbr void asm sideeffect \"\", \"\"() to label %block{k} []\nblock{k}:")
-        code, inputs, outputs = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+            lines.append(f'callbr void asm sideeffect "", ""() to label %block{k} []\nblock{k}:')
+        code, inputs, outputs = (
+            function.instruction_id(k),
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
         if code == casadi.OP_INPUT:
             loads[outputs[0]] = inputs
             continue

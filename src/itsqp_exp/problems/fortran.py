@@ -60,7 +60,9 @@ def _import(name: Name) -> Any:
         entry = Path(pycutest.build_interface.get_problem_directory(destination, parameters))
 
         def checksum() -> bytes:
-            return digest(*(file.read_bytes() for file in sorted([*entry.glob("*.so"), *entry.glob("OUTSDIF.d")]))).encode()
+            return digest(
+                *(file.read_bytes() for file in sorted([*entry.glob("*.so"), *entry.glob("OUTSDIF.d")]))
+            ).encode()
 
         if not seal.exists() or seal.read_bytes() != checksum():
             shutil.rmtree(entry, ignore_errors=True)
@@ -70,7 +72,9 @@ def _import(name: Name) -> Any:
                 problem = pycutest.import_problem(sif.stem, destination, parameters, drop_fixed_variables=False)
         except (ImportError, RuntimeError, OSError) as error:
             cause = " ".join(str(error).split())[:200]
-            raise InputError(f"CUTEst cannot build {name} ({cause}). Check its parameters, and gfortran: {GUIDE}") from error
+            raise InputError(
+                f"CUTEst cannot build {name} ({cause}). Check its parameters, and gfortran: {GUIDE}"
+            ) from error
         write_atomically(seal, checksum())
     return problem
 

@@ -32,7 +32,9 @@ class Model(Record):
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
         self.constraints(x, c)
         matrix = self.problem.jacobian(x.copy())
-        J.update(matrix if hasattr(matrix, "shape") else np.asarray(matrix), self.row_factors if self.rescaled else None)
+        J.update(
+            matrix if hasattr(matrix, "shape") else np.asarray(matrix), self.row_factors if self.rescaled else None
+        )
 
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         for function, matrix in ((self.problem.hessian, H), (self.problem.preconditioner, M)):

@@ -62,7 +62,9 @@ class Problem:
     def __post_init__(self) -> None:
         start = np.array(self.x0, dtype=np.float64, ndmin=1)
         if start.ndim != 1 or start.size == 0 or not np.isfinite(start).all():
-            raise InputError(f"x0 of {self.name} must be a non-empty vector of finite numbers; its shape is {start.shape}.")
+            raise InputError(
+                f"x0 of {self.name} must be a non-empty vector of finite numbers; its shape is {start.shape}."
+            )
         if self.gradient is None and self.sample is None:
             raise InputError(f"{self.name} has neither `gradient` nor `sample`; give at least one.")
         start.flags.writeable = False

@@ -52,7 +52,9 @@ def instantiate(name: Name) -> Any:
 
     def limit_size(self: Any, attribute: str, value: Any) -> None:
         if attribute == "xnames" and len(value) > MAX_VARIABLES:
-            raise InputError(f"{name} has more than {MAX_VARIABLES:,} variables, the limit for S2MPJ; pick a smaller size.")
+            raise InputError(
+                f"{name} has more than {MAX_VARIABLES:,} variables, the limit for S2MPJ; pick a smaller size."
+            )
         vars(self)[attribute] = value
 
     arguments = (catalogue.default_parameters(name.base) | dict(name.parameters)).values() if name.parameters else ()
@@ -154,5 +156,7 @@ def load(name: Name, redundant: bool = False) -> Problem:
         log.warning("%s runs uncompiled, which is much slower: %s.", name, traced.failure)
         problem = uncompiled(name, instantiate(name))
         return repeat_last_constraint(problem) if redundant else problem
-    model = cached("s2mpj", key + "+repeated", lambda: _repeat_in_graph(str(traced.model))) if redundant else traced.model
+    model = (
+        cached("s2mpj", key + "+repeated", lambda: _repeat_in_graph(str(traced.model))) if redundant else traced.model
+    )
     return graphs.from_serialized(str(name), traced.x0, model, 0, definition(name) + "+repeated" * redundant)

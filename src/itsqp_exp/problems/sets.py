@@ -24,7 +24,11 @@ def _is_supported(base: str) -> bool:
 def _select(rule: str) -> list[str]:
     chosen = []
     for base, entry in catalogue.entries().items():
-        if float(entry["m_eq"]) == 0 or float(entry["m_ub"]) > 0 or (entry["isfeasibility"] == "1") != (rule == "equations"):
+        if (
+            float(entry["m_eq"]) == 0
+            or float(entry["m_ub"]) > 0
+            or (entry["isfeasibility"] == "1") != (rule == "equations")
+        ):
             continue
         # The catalogue counts a fixed variable as two bounds, so only the problem itself can tell.
         if float(entry["mb"]) == 0 or (rule == "cutest" and entry["ml"] == entry["mu"] and _is_supported(base)):

@@ -1,7 +1,7 @@
 """`auto`, the project's own method: one setting for every problem and noise level."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -30,7 +30,6 @@ class Auto(Method):
     momentum: bool = True
     dogleg: bool = True
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
-    uses_beta: ClassVar[bool] = False
 
     def start(self, it: Iterate) -> None:
         self.g, self.previous_u, self.velocity, self.d = np.zeros((4, it.n))
@@ -46,7 +45,7 @@ class Auto(Method):
         u = self.descent(it)
         uu, size = dot(u, u), max(1.0, norm(it.x))
         self.observe(it, uu)
-        effective = self.length / np.sqrt((it.k + 1) * self.variance + TINY)
+        effective = max(self.length, 0.1 * self.beta * size) / np.sqrt((it.k + 1) * self.variance + TINY)
         if uu > 0.0:
             self.stable = min(self.stable, effective, self.reach * size / np.sqrt(uu))
         beta = self.beta_k = self.stable if uu != 0.0 else 0.0

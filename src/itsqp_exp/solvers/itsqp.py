@@ -45,7 +45,9 @@ class Itsqp(Decomposition):
         """Termination Test 1 needs beta before u exists; g, which is longer, then stands in."""
         if self.beta_schedule == "constant":
             return self.beta
-        return self.beta / float(np.sqrt(it.budget if self.beta_schedule == "sqrt_budget" else self.b_squared + dot(u, u)))
+        return self.beta / float(
+            np.sqrt(it.budget if self.beta_schedule == "sqrt_budget" else self.b_squared + dot(u, u))
+        )
 
     def choose_alpha(self, it: Iterate, v: Vector, d: Vector) -> float:
         """After O'Neill, arXiv:2408.16656, Algorithm 4.1: backtrack on |c| down to an AdaGrad floor."""

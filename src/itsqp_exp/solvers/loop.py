@@ -29,7 +29,7 @@ class Loop(Record):
         if not self.started:
             self.started = True
             self.arrive(False)
-        while self.status == RUNNING and it.k < min(stop, it.budget) and it.samples < self.max_samples:
+        while it.k < stop and self.has_more():
             traced, samples = monitor.trace[monitor.rows - 1, 0] == it.k, it.samples
             copy(it.x, self.previous_x)
             method.step(it)
@@ -44,10 +44,14 @@ class Loop(Record):
                 break
             it.k += 1
             self.arrive(False)
-        if self.status == RUNNING and it.k < it.budget and it.samples < self.max_samples:
+        if self.has_more():
             return True
         self.end()
         return False
+
+    def has_more(self) -> bool:
+        it = self.it
+        return self.status == RUNNING and it.k < it.budget and it.samples < self.max_samples and not self.method.done
 
     def arrive(self, final: bool) -> None:
         it = self.it

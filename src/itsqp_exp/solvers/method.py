@@ -48,7 +48,10 @@ def checked(key: str, value: Any, hint: Any) -> Any:
     if not inside or (kind is int and not number.is_integer()):
         bounds = [f"{'at least' if closed else 'above'} {low:g}"] if low > -math.inf else []
         bounds += [f"{'at most' if closed else 'below'} {high:g}"] if high < 2**62 else []
-        raise InputError(f"{key}={value} must be a {'whole' if kind is int else 'finite'} number {' and '.join(bounds)}".strip() + ".")
+        raise InputError(
+            f"{key}={value} must be a {'whole' if kind is int else 'finite'} number {' and '.join(bounds)}".strip()
+            + "."
+        )
     return kind(value)
 
 
@@ -73,8 +76,8 @@ class Method(Record):
     """
 
     beta: Positive = 1.0
-    # False where beta has no effect, so that tuning skips it.
-    uses_beta: ClassVar[bool] = True
+    # False for a method that is meant to run as plain Python.
+    compilable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_fields(self, "solver.")
@@ -84,6 +87,7 @@ class Method(Record):
         self.u, self.v = np.zeros(it.n), np.zeros(it.n)
         self.capped_solves = 0  # Iterative solves that ended without passing their test.
         self.rank_deficient = False  # Set it to end a solve that needs full rank.
+        self.done = False  # Set it to end the solve after this step.
         self.start(it)
 
     def start(self, it: Iterate) -> None:

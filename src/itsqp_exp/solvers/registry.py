@@ -18,6 +18,8 @@ METHODS = {
     "sqp_al": "sqp_al.SqpAl",
     "trust_region": "trust_region.TrustRegion",
     "adswitch": "adswitch.Adswitch",
+    "slsqp": "scipy_baselines.Slsqp",
+    "trust_constr": "scipy_baselines.TrustConstr",
     "auto": "auto.Auto",
 }
 

@@ -64,7 +64,9 @@ class Outcome:
 
 def generators(seed: int, name: str) -> list[np.random.Generator]:
     """The streams for the noise, the method and the monitor. They depend on nothing else."""
-    return [np.random.default_rng(child) for child in np.random.SeedSequence([seed, zlib.crc32(name.encode())]).spawn(3)]
+    return [
+        np.random.default_rng(child) for child in np.random.SeedSequence([seed, zlib.crc32(name.encode())]).spawn(3)
+    ]
 
 
 def _rescale(it: Iterate, settings: Settings) -> None:
@@ -184,7 +186,8 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -
 def solve(problem: Problem, method: Method, settings: Settings | None = None, compiled: bool = True) -> Outcome:
     """Run one method on one problem. `compiled=False` runs the same source as plain Python."""
     settings = settings or Settings()
-    compiled = compiled and problem.kernels is not None and problem.hessian is None and problem.preconditioner is None
+    plain = problem.hessian is None and problem.preconditioner is None
+    compiled = compiled and method.compilable and plain and problem.kernels is not None
     if compiled and problem.kernels:
         structure_of(problem.kernels.pattern)  # Generating code is not part of the solve's time.
     began, waited = time.perf_counter(), [0.0]

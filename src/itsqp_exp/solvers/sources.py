@@ -32,12 +32,12 @@ def _imports(path: Path) -> list[str]:
     return names
 
 
-def reachable_files(*roots: object) -> list[Path] | None:
-    """The files that define the roots, and those they import from, less other people's installed libraries.
+def reachable_files(*roots: str) -> list[Path] | None:
+    """The files of the named modules, and of those they import, less other people's installed libraries.
 
     Of this package only `solvers` is followed. None if a root has no file, as in a notebook.
     """
-    modules = [sys.modules.get(getattr(root, "__module__", "")) for root in roots]
+    modules = [sys.modules.get(root) for root in roots]
     if not all(Path(getattr(module, "__file__", None) or "").is_file() for module in modules):
         return None
     own = {module.__name__.partition(".")[0] for module in modules if module} - {"itsqp_exp"}
@@ -64,5 +64,5 @@ def reachable_files(*roots: object) -> list[Path] | None:
 @cache
 def method_source(cls: type) -> str | None:
     """A digest of the method, the user's modules that it imports, and the shared loop and linear algebra."""
-    files = reachable_files(cls)
+    files = reachable_files(cls.__module__)
     return None if files is None else source_digest(*_SHARED, *files)

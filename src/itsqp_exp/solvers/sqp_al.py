@@ -1,7 +1,7 @@
 """The adaptive SQP of Na, Anitescu and Kolar, arXiv:2102.05320, with an exact augmented Lagrangian as merit."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 
@@ -26,11 +26,12 @@ class SqpAl(Method):
     e: Positive = 1.0
     alpha_max: Positive = 1.5
     max_batch: Count = 100_000
-    uses_beta: ClassVar[bool] = False
 
     def start(self, it: Iterate) -> None:
         if it.n > MAX_VARIABLES or not it.has_values:
-            raise InputError(f"sqp_al needs objective values and at most {MAX_VARIABLES:,} variables; pick another method.")
+            raise InputError(
+                f"sqp_al needs objective values and at most {MAX_VARIABLES:,} variables; pick another method."
+            )
         self.alpha, self.batch = self.alpha_max, 1.0
         self.hessian = np.zeros((it.n, it.n))
         self.y, self.dy, self.JgL, self.G_y, self.work_m, self.c = np.zeros((6, it.m))

@@ -83,7 +83,13 @@ class Ssqpl(Ssqp):
         while 0.0 < a < hi:
             trial = min(hi, 1.1 * a)
             violation = np.sqrt(nearest * nearest + (trial - a_nearest) * (trial - a_nearest) * JdJd)
-            U = (self.eta - 1.0) * trial * self.beta * dl + violation - it.c_norm + trial * r + Mdd * trial * trial / 2.0
+            U = (
+                (self.eta - 1.0) * trial * self.beta * dl
+                + violation
+                - it.c_norm
+                + trial * r
+                + Mdd * trial * trial / 2.0
+            )
             if not (U <= 0.0 and trial > a):
                 break
             a = trial

@@ -1,0 +1,54 @@
+# The defaults. `python -m itsqp_exp --help` and docs/configuration.md explain the keys.
+defaults:
+  - schema
+  - _self_
+  - solver: itsqp
+  - problems: cutest
+  - override hydra/sweeper: resuming
+  - override hydra/launcher: joblib
+  - override hydra/help: itsqp
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+noise: 1e-2
+noise_model: gaussian
+beta: null # the solver's
+seed: 0
+iterations: 10000
+sample_budget: null
+early_stop: true
+scale: false
+objective_factor: 1.0
+constraint_factor: 1.0
+trace: log
+diagnostics: false
+estimate_batch: 2000
+study: default
+tuned_on: null
+
+problems:
+  name: null
+  rule: null
+  members: null
+  names: null
+  file: null
+  redundant: false
+  backend: s2mpj
+  _target_: null
+
+output_dir: outputs
+force: false
+report: false
+tracking:
+  enabled: true
+  uri: null
+  experiment: itsqp_exp
+
+hydra:
+  job:
+    name: itsqp_exp
+  run:
+    dir: ${output_dir}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: ${output_dir}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ""

@@ -1,0 +1,2 @@
+# Equality constraints, a constant objective and no bounds. Many have m > n or no solution.
+rule: equations

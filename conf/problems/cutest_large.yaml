@@ -1,0 +1,4 @@
+# Scalable problems at larger sizes, from the half of `cutest` on which `auto` was not developed.
+members:
+  [DTOC1L:50, DTOC1NB:50, DTOC1ND:50, DTOC3:100, DTOC5:100, EIGENA2:10, EIGENB2:10, ELEC:50, HAGER2:100, LUKVLE10:100,
+   LUKVLE12:97, LUKVLE14:98, LUKVLE16:97, LUKVLE18:97, LUKVLE3:100, LUKVLE6:99, LUKVLE8:100, ORTHREGC:50, ORTHRGDM:50]

@@ -1,0 +1,3 @@
+# `cutest` with the last constraint repeated, so that LICQ fails everywhere.
+rule: cutest
+redundant: true

@@ -1,0 +1,5 @@
+_target_: itsqp_exp.solvers.primal_dual.Mlalm
+beta: 1e-3
+b: 10.0
+dual_step: 0.1 # rho over b
+a: 0.1

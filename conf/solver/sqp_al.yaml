@@ -1,0 +1,9 @@
+_target_: itsqp_exp.solvers.sqp_al.SqpAl
+nu: 1e-3
+b: 0.3
+rho: 1.2
+C: 1.0
+mu: 1.0
+e: 1.0
+alpha_max: 1.5
+max_batch: 100000

@@ -1,0 +1,9 @@
+_target_: itsqp_exp.solvers.trust_region.TrustRegion
+beta: 1.0
+zeta: 10.0
+delta: 10.0
+mu: 1.0
+beta_max: 1.0
+lipschitz_gradient: null # null estimates it
+lipschitz_jacobian: null # null estimates it
+lipschitz_period: 100 # iterations between estimates

@@ -1,0 +1,1 @@
+"""From a typed config to jobs, and from jobs to result files."""

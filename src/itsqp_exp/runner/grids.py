@@ -1,0 +1,89 @@
+"""Expands a sweep's overrides into jobs, composing each distinct config only once."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, OverrideType
+from hydra.errors import ConfigCompositionException
+from omegaconf import DictConfig, open_dict
+from omegaconf.errors import OmegaConfBaseException
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.runner.config import SweepOptions, read_config
+from itsqp_exp.runner.job import Job
+
+MAX_JOBS = 100_000
+# Set directly on a composed config. Composing takes a tenth of a second, much of a job's own time.
+_PLAIN_KEYS = ("noise", "beta", "seed", "iterations", "sample_budget")
+
+
+def _choices(override: Override) -> list[str]:
+    key = override.get_key_element()
+    if not override.is_sweep_override():
+        return [str(override.input_line)]
+    if not override.is_discrete_sweep():
+        raise InputError(f"{override.input_line} is not a list of values; write them out, as in {key}=1,2.")
+    values = list(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
+    if not values:
+        raise InputError(f"{override.input_line} is empty; give at least one value.")
+    return [f"{key}={value}" for value in values]
+
+
+def combinations(
+    loader: ConfigLoader, shared: Mapping[str, Any], grids: Sequence[Mapping[str, Any]], arguments: list[str]
+) -> Iterator[tuple[str, ...]]:
+    """The overrides of each job: every grid, over the shared axes, under the command line's.
+
+    A grid that sets options of its solvers applies only to those of them that the command line names.
+    """
+    parser = OverridesParser.create(config_loader=loader)
+
+    def axes(lines: list[str]) -> dict[str, list[str]]:
+        return {override.get_key_element(): _choices(override) for override in parser.parse_overrides(lines)}
+
+    typed, total = axes(arguments), 0
+    for grid in grids or [{}]:
+        own = axes([f"{key}={value}" for key, value in {**shared, **grid}.items()])
+        merged = own | typed
+        if "solver" in own and "solver" in typed and any(key.startswith("solver.") for key in grid):
+            merged["solver"] = [choice for choice in typed["solver"] if choice in own["solver"]]
+        total += math.prod(map(len, merged.values()))
+        if total > MAX_JOBS:
+            raise InputError(f"The sweep has more than {MAX_JOBS:,} jobs, which is the limit; split it.")
+        yield from itertools.product(*merged.values())
+
+
+def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]]) -> tuple[list[Job], SweepOptions]:
+    """Raises InputError, or one of Hydra's errors, before anything has run."""
+    if not lines:
+        raise InputError("No grid of this experiment applies to the chosen solver; pick another solver or experiment.")
+    parse = cache(OverridesParser.create().parse_override)
+    composed: dict[tuple[str, ...], tuple[DictConfig, dict[Any, Any]]] = {}
+    jobs, options = [], []
+    for overrides in lines:
+        plain = [o for o in map(parse, overrides) if o.key_or_group in _PLAIN_KEYS and o.type == OverrideType.CHANGE]
+        others = [line for line in overrides if line not in [o.input_line for o in plain]]
+        key = (*others, *(o.key_or_group for o in plain))
+        if key not in composed:
+            whole = loader.load_sweep_config(master, others)
+            choices = dict(whole.hydra.runtime.choices)
+            with open_dict(whole):
+                del whole["hydra"]
+            composed[key] = whole, choices
+        config, choices = composed[key]
+        for override in plain:
+            try:
+                config[override.key_or_group] = override.value()
+            except OmegaConfBaseException as error:
+                raise ConfigCompositionException(f"Error merging override {override.input_line}") from error
+        job, chosen = read_config(config, choices)
+        jobs.append(job)
+        options.append(chosen)
+    if any(chosen != options[0] for chosen in options):
+        raise InputError("output_dir, force, report and tracking cannot be swept; give each one value.")
+    return jobs, options[0]

@@ -1,0 +1,128 @@
+"""Runs the jobs of a sweep that are not done yet, and reports on all of them."""
+
+import logging
+import os
+import random
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from itsqp_exp.cli import show_messages
+from itsqp_exp.files import remove_abandoned_files
+from itsqp_exp.results.schema import VERSIONED
+from itsqp_exp.results.store import DamagedFile, Store, read_job
+from itsqp_exp.runner.config import SweepOptions
+from itsqp_exp.runner.interrupts import follow_parent
+from itsqp_exp.runner.job import Job, run_job
+from itsqp_exp.runner.progress import Follower, job_summary
+
+log = logging.getLogger(__name__)
+FAILURES_SHOWN = 20
+
+
+class SweepFailed(Exception):
+    """Some solves raised, or some jobs left no result. They have been listed."""
+
+
+def is_done(store: Store, job: Job, notify: bool = False) -> bool:
+    """Whether the job has whole files and no `error` row, which a rerun tries again."""
+    if not store.path(job.id).exists():
+        return False
+    try:
+        found = read_job(store.path(job.id))
+        found.check_traces()
+    except DamagedFile as error:
+        if notify:
+            log.warning("%s; recomputing %s.", error, job.name)
+        return False
+    return "error" not in found.table["status"].to_pylist()
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a worker needs. `parent` is the launching process if the worker is its child."""
+
+    options: SweepOptions
+    import_path: list[str]
+    parent: int | None
+
+    def run(self, jobs: list[Job]) -> None:
+        show_messages()
+        if self.parent:
+            follow_parent(self.parent)
+        sys.path += [folder for folder in self.import_path if folder not in sys.path]
+        store = Store(self.options.output_dir)
+        with threadpool_limits(1):  # BLAS rounds differently with each number of threads.
+            for job in jobs:
+                # Another sweep, or this task before it was pre-empted, may have got there first.
+                if self.options.force or not is_done(store, job):
+                    run_job(job, store, progress=self.parent == os.getpid())
+
+
+def _failures(store: Store, jobs: list[Job]) -> list[str]:
+    lines = []
+    for job in jobs:
+        try:
+            rows = read_job(store.path(job.id)).table.select(["status", "problem", "message"]).to_pylist()
+            lines += [f"{row['problem']} in {job.name}: {row['message']}" for row in rows if row["status"] == "error"]
+        except DamagedFile:
+            lines.append(f"{job.name}: no result")
+    return lines
+
+
+def _command_suffix(folder: Path) -> str:
+    return "" if folder == Path("outputs").absolute() else f" output_dir={shlex.quote(str(folder))}"
+
+
+def run_sweep(jobs: list[Job], options: SweepOptions, launch: Callable[[list[Job]], int]) -> None:
+    """`launch` runs the given jobs, and returns how many local workers it used, or 0. Raises SweepFailed."""
+    began, store = time.monotonic(), Store(options.output_dir)
+    jobs = list({job.id: job for job in jobs}.values())
+    for key, version in {
+        (f"{key}:{job.columns[key]}", job.columns[column]) for job in jobs for key, column in VERSIONED.items()
+    }:
+        store.mark_current(key, version)
+    done = [] if options.force else [job for job in jobs if is_done(store, job, notify=True)]
+    finished = {job.id for job in done}
+    pending = [job for job in jobs if job.id not in finished]
+    hint = " (force=true reruns them)" if done else ""
+    print(f"{len(jobs)} job{'s' * (len(jobs) > 1)}: {len(done)} already done{hint}, {len(pending)} to run.", flush=True)
+    if len(jobs) == len(done) == 1:
+        print(job_summary(read_job(store.path(jobs[0].id))))
+    # In mixed order, the estimate of the time left holds from the start, and workers compile different methods.
+    random.Random(0).shuffle(pending)
+
+    with Follower(store, *([store.path(job.id) for job in group] for group in (pending, done)), options) as follower:
+        workers = launch(pending) if pending else 0
+    remove_abandoned_files(store.folder)
+
+    elapsed, suffix = time.monotonic() - began, _command_suffix(options.output_dir)
+    share = (
+        f"; {workers} worker{'s' * (workers > 1)} spent {follower.solve_seconds / (workers * elapsed):.0%} of it solving"
+        if workers
+        else ""
+    )
+    print(f"Finished in {tqdm.format_interval(elapsed)}{share}.\nResults: {store.folder}")
+    if follower.tracked:
+        print(f"MLflow:  python -m itsqp_exp.tracking ui{suffix}" + ("" if suffix else "   (make ui)"))
+    if options.report:
+        from itsqp_exp.analysis.build import build_report
+
+        build_report(options.output_dir)
+    else:
+        print(f"Figures: python -m itsqp_exp.analysis{suffix}" + ("" if suffix else "      (make figures)"))
+    if failures := _failures(store, pending):
+        more = [f"... and {len(failures) - FAILURES_SHOWN} more; see the `message` column."] * (
+            len(failures) > FAILURES_SHOWN
+        )
+        raise SweepFailed(
+            "\n  ".join(
+                [f"{len(failures)} failed, and will be tried again by a rerun:", *failures[:FAILURES_SHOWN], *more]
+            )
+        )
