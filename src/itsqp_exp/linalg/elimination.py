@@ -47,7 +47,7 @@ def _minimum_degree(pattern: sparse.csr_array, shared: list[int]) -> Order | Non
     border = sparse.csr_array(pattern[:, shared])
     graph = sparse.lil_array(sparse.block_array([[own @ own.T, border], [border.T, None]]) if shared else own @ own.T)
     neighbours = [set(row) - {i} for i, row in enumerate(graph.rows)]
-    # Among equal degrees, a node whose neighbours went long ago goes first: independent pivots overlap in the processor.
+    # Among equal degrees, the node whose neighbours went longest ago goes first, so that pivots overlap in time.
     depth = [0] * len(neighbours)
     queue = [(i >= m, len(near), 0, i) for i, near in enumerate(neighbours)]
     heapq.heapify(queue)

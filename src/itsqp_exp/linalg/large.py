@@ -45,7 +45,9 @@ class SparseFactor:
         pivoting = 1e-3 if crowded.any() else 0.0
         self.lu = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})
         # A dependent row leaves a pivot of SHIFT times one plus the squared length of its coefficients.
-        self.rank = m - int((np.abs(self.lu.U.diagonal()) < 1e4 * SHIFT).sum())
+        pivots = np.abs(self.lu.U.diagonal())
+        self.rank = m - int((pivots < 500 * SHIFT).sum())
+        self.may_be_deficient = bool((pivots < 1e5 * SHIFT).any())
 
     def gram_solve(self, b: Vector) -> Vector:
         solution: Vector = self.lu.solve(np.concatenate([b, self.padding]))[: b.size]
@@ -83,7 +85,7 @@ class SparseFactor:
 
     def least_squares(self, c: Vector) -> Vector:
         b = self.scales * c
-        if self.rank < c.size:
+        if self.may_be_deficient:
             reachable = self.range_part(b)
             if np.linalg.norm(b - reachable) > 1e-10 * np.linalg.norm(b):
                 # No solution, so the rows' scales matter: fit c over the range of the scaled rows.

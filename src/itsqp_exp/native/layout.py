@@ -46,6 +46,9 @@ def _generator_slots(generator: np.random.Generator) -> list[int]:
 class Image:
     """A record and the records it holds, laid out for compiled code. Arrays are shared, scalars copied."""
 
+    layout: Layout
+    address: int
+
     def __init__(self, record: Record, images: dict[int, "Image"] | None = None) -> None:
         self._images = {} if images is None else images
         self._record = record

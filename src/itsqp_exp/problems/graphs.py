@@ -78,7 +78,7 @@ def _evaluator(name: str, serialized: dict[str, str]) -> Callable[..., Vector]:
         for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
             for k, array in enumerate(arrays):
                 if array.size:
-                    setter(k, memoryview(array))
+                    setter(k, array.data)
         run()
         return outputs[-1]
 

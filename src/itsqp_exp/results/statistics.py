@@ -1,6 +1,7 @@
 """Summaries in which failed runs count: an error that is missing or infinite is the worst one."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def on_grid(
     order = np.lexsort((position, run))
     run, position, values = run[order], np.asarray(position)[order], np.asarray(values)[order]
     starts = np.searchsorted(run, np.arange(failed.size + 1))
-    for index, (start, end) in enumerate(zip(starts[:-1], starts[1:], strict=True)):
+    for index, (start, end) in enumerate(pairwise(starts)):
         if start < end:
             latest = np.searchsorted(position[start:end], grid, side="right") - 1
             matrix[index] = values[start + np.maximum(latest, 0)]

@@ -25,7 +25,7 @@ def _known_keys(key: str, cause: BaseException | None) -> list[str]:
     prefix = key[: key.rfind(".") + 1]
     parent = getattr(cause, "parent_node", None)
     if prefix and isinstance(parent, DictConfig):
-        return [f"{prefix}{name}" for name in parent if not str(name).startswith("_")]
+        return [f"{prefix}{name!s}" for name in parent if not str(name).startswith("_")]
     return [field.name for field in fields(Config)] + ["+experiment"]
 
 
@@ -36,7 +36,7 @@ def explain(error: Exception) -> str:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"{group}={name} is unknown. {suggest(name, error.options)}"
     if isinstance(error, OverrideParseException):
-        return f"""Cannot read {error.override!r}. Write KEY=VALUE, and quote a value with spaces or symbols: "key='a b'"."""
+        return f"""Cannot read {error.override!r}. Write KEY=VALUE, and quote spaces or symbols: "key='a b'"."""
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} lists several values. Add -m to sweep over them, or write a list as key=[a,b]."
     if found := re.match(r"(?:In '.*': )?Could not override '([^']*)'", text):

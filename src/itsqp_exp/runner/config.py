@@ -70,7 +70,7 @@ def register_schema() -> None:
     ConfigStore.instance().store("schema", Config)
 
 
-def allow_local_imports(hydra: DictConfig) -> None:
+def allow_local_imports(hydra: Any) -> None:
     """Let `_target_` name modules in the working folder, and in or beside a `--config-dir`."""
     folders = [Path(source.path) for source in hydra.runtime.config_sources if source.provider == "command-line"]
     for folder in (Path.cwd(), *folders, *(folder.parent for folder in folders)):

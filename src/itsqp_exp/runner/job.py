@@ -21,9 +21,10 @@ from itsqp_exp.runner.problem_sets import ProblemSet
 from itsqp_exp.runner.targets import import_target
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.monitor import TRACE_COLUMNS
+from itsqp_exp.solvers.outcome import Outcome
 from itsqp_exp.solvers.registry import make_method
 from itsqp_exp.solvers.settings import Settings
-from itsqp_exp.solvers.solve import Outcome, solve
+from itsqp_exp.solvers.solve import solve
 from itsqp_exp.solvers.sources import method_source
 
 MAX_TRACE_NUMBERS = 50_000_000
@@ -74,7 +75,7 @@ def make_job(
     rows = settings.budget + 1 if settings.trace == "all" else settings.marks().size
     if rows * (identity.variables + len(TRACE_COLUMNS) * len(identity.names)) > MAX_TRACE_NUMBERS:
         raise InputError(
-            f"trace={settings.trace} would keep more than {MAX_TRACE_NUMBERS:,} numbers in one job, which is the limit. "
+            f"trace={settings.trace} would keep more than {MAX_TRACE_NUMBERS:,} numbers in a job, which is the limit. "
             "Pick fewer problems with problems.names=[...], or fewer iterations."
         )
     if settings.estimate_batch < 2:
@@ -95,7 +96,7 @@ def make_job(
         "problems_version": identity.version,
     }
     del columns["iterations"], columns["sample_budget"]
-    columns["noise"] += 0.0  # -0.0 is 0.0.
+    columns["noise"] = abs(settings.noise)  # -0.0 is 0.0.
     columns["job_id"] = digest(json.dumps([columns, parameters], sort_keys=True))
     return Job(target, parameters, problems, settings, columns)
 

@@ -65,8 +65,7 @@ def read_problem_set(config: dict[str, Any], choice: str) -> ProblemSet:
     if target is not None:
         if choice.startswith("cutest") and not config["name"]:
             label = str(target).rpartition(".")[2]
-        if arguments or picked:
-            label += f"({', '.join([*(picked or ()), *(f'{key}={value}' for key, value in arguments.items())])})"
+        label += f"({', '.join(picked)})" if picked else ""
         return ProblemSet(
             label, tuple(picked or ()), redundant, "python", str(target), json.dumps(arguments, sort_keys=True)
         )

@@ -98,16 +98,14 @@ def run_sweep(jobs: list[Job], options: SweepOptions, launch: Callable[[list[Job
     # In mixed order, the estimate of the time left holds from the start, and workers compile different methods.
     random.Random(0).shuffle(pending)
 
-    with Follower(store, *([store.path(job.id) for job in group] for group in (pending, done)), options) as follower:
+    awaited, present = ([store.path(job.id) for job in group] for group in (pending, done))
+    with Follower(store, awaited, present, options) as follower:
         workers = launch(pending) if pending else 0
     remove_abandoned_files(store.folder)
 
     elapsed, suffix = time.monotonic() - began, _command_suffix(options.output_dir)
-    share = (
-        f"; {workers} worker{'s' * (workers > 1)} spent {follower.solve_seconds / (workers * elapsed):.0%} of it solving"
-        if workers
-        else ""
-    )
+    busy = follower.solve_seconds / (max(1, workers) * elapsed)
+    share = f"; {workers} worker{'s' * (workers > 1)} spent {busy:.0%} of it solving" if workers else ""
     print(f"Finished in {tqdm.format_interval(elapsed)}{share}.\nResults: {store.folder}")
     if follower.tracked:
         print(f"MLflow:  python -m itsqp_exp.tracking ui{suffix}" + ("" if suffix else "   (make ui)"))

@@ -62,9 +62,10 @@ def _hints(cls: type) -> dict[str, Any]:
 
 def check_fields(record: Any, prefix: str = "") -> None:
     """Check and convert each field of a dataclass by its annotation."""
+    cls: type = type(record)
     for field in fields(record):
         key = field.name if field.name == "beta" else prefix + field.name
-        vars(record)[field.name] = checked(key, getattr(record, field.name), _hints(type(record))[field.name])
+        vars(record)[field.name] = checked(key, getattr(record, field.name), _hints(cls)[field.name])
 
 
 @dataclass

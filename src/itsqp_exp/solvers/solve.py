@@ -1,11 +1,10 @@
-"""Sets up one solve, drives the loop, compiled where it can be, and collects the outcome."""
+"""Sets up one solve and drives the loop, compiled where it can be."""
 
 import copy
 import time
 import traceback
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,50 +15,19 @@ from itsqp_exp.linalg.structured import StructuredJacobian, structure_of
 from itsqp_exp.linalg.vectors import norm_inf
 from itsqp_exp.native.layout import Image
 from itsqp_exp.native.program import compile_advance
-from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.models import Model, NativeModel
 from itsqp_exp.problems.oracle import Oracle
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.loop import DIVERGED, RUNNING, STATUSES, Loop
+from itsqp_exp.solvers.loop import DIVERGED, Loop
 from itsqp_exp.solvers.method import Method
-from itsqp_exp.solvers.monitor import TRACE_COLUMNS, Monitor
-from itsqp_exp.solvers.settings import FEASIBLE, Settings
+from itsqp_exp.solvers.monitor import Monitor
+from itsqp_exp.solvers.outcome import Outcome, outcome_of
+from itsqp_exp.solvers.settings import Settings
 from itsqp_exp.solvers.sources import method_source
 
 # Compiled code returns to Python about this often, so that Ctrl-C is noticed.
 SLICE_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """One solve. The fields above `x` are columns of the results; docs/results.md explains them."""
-
-    status: str
-    iterations: int = 0
-    gradient_samples: int = 0
-    best_iteration: int = 0
-    best_infeasibility: float = np.inf
-    best_kkt: float = np.inf
-    final_infeasibility: float = np.inf
-    final_kkt: float = np.inf
-    final_objective: float = np.nan
-    solved: bool = False
-    samples_to_solve: float = np.inf
-    kkt_estimated: bool = False
-    min_rank: int = -1
-    jacobian_products: int = 0
-    factorizations: int = 0
-    capped_solves: int = 0
-    mean_jtc_squared: float = np.nan
-    mean_c: float = np.nan
-    mean_lagrangian_squared: float = np.nan
-    compiled: bool = False
-    seconds: float = 0.0
-    message: str = ""
-    x: Vector = field(default_factory=lambda: np.zeros(0))  # The final point, or the last finite one.
-    best_x: Vector = field(default_factory=lambda: np.zeros(0))
-    trace: dict[str, Vector] = field(default_factory=dict)  # TRACE_COLUMNS, and "x" with a row for each.
 
 
 def generators(seed: int, name: str) -> list[np.random.Generator]:
@@ -125,8 +93,8 @@ def _run_compiled(loop: Loop, waited: list[float]) -> bool:
         image.release()
 
 
-def run_uncompiled(loop: Loop, after_step: Callable[[Loop], bool] | None = None) -> None:
-    """Run in Python. `after_step` is called after each step, and ends the solve by returning True."""
+def run_uncompiled(loop: Loop, after_step: Callable[[Loop], bool] | None = None) -> bool:
+    """Run in Python. `after_step` is called after each step; if it returns True, the solve ends and so does this."""
     with np.errstate(all="ignore"):
         while True:
             try:
@@ -139,48 +107,9 @@ def run_uncompiled(loop: Loop, after_step: Callable[[Loop], bool] | None = None)
                 loop.status, more = DIVERGED, False
             if after_step and loop.status != DIVERGED and after_step(loop) and more:
                 loop.end()
-                return
+                return True
             if not more:
-                return
-
-
-def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -> Outcome:
-    it, monitor = loop.it, loop.monitor
-    assert loop.status != RUNNING
-    finite = loop.status != DIVERGED
-    if finite and monitor.measures and monitor.model.is_random and monitor.model.has_gradient:
-        monitor.batch = min(monitor.batch, 200)
-        monitor.estimate_gradient(it.x)  # For the variance of the problem's own samples.
-    trace = dict(zip(TRACE_COLUMNS, monitor.trace[: monitor.rows].T, strict=True), x=monitor.points[: monitor.rows])
-    solved = finite and monitor.infeasibility <= FEASIBLE and monitor.kkt <= settings.target(monitor.variance)
-    sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
-    means = [(total / max(1, it.k) if finite else np.inf) if settings.diagnostics else np.nan for total in sums]
-    return Outcome(
-        status=STATUSES[loop.status],
-        iterations=it.k,
-        gradient_samples=it.samples,
-        best_iteration=monitor.best_iteration,
-        best_infeasibility=float(monitor.best_infeasibility),
-        best_kkt=float(monitor.best_kkt),
-        final_infeasibility=float(monitor.infeasibility) if finite else np.inf,
-        final_kkt=float(monitor.kkt) if finite else np.inf,
-        final_objective=float(trace["objective"][-1]) if finite else np.nan,
-        solved=bool(solved),
-        samples_to_solve=min(monitor.samples_to_solve, float(it.samples) if solved else np.inf),
-        kkt_estimated=not monitor.model.has_gradient,
-        min_rank=monitor.min_rank,
-        jacobian_products=it.J.products + it._other_J.products - monitor.products,
-        factorizations=it.J.factorizations + it._other_J.factorizations,
-        capped_solves=loop.method.capped_solves,
-        mean_jtc_squared=means[0],
-        mean_c=means[1],
-        mean_lagrangian_squared=means[2],
-        compiled=compiled,
-        seconds=seconds,
-        x=it.x if finite else loop.previous_x,
-        best_x=monitor.best_x,
-        trace=trace,
-    )
+                return False
 
 
 def solve(problem: Problem, method: Method, settings: Settings | None = None, compiled: bool = True) -> Outcome:

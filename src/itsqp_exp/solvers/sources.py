@@ -14,7 +14,10 @@ _PACKAGE = Path(__file__).parents[1]
 _SHARED = [
     _PACKAGE / "linalg",
     *(_PACKAGE / "problems" / f"{name}.py" for name in ("models", "oracle")),
-    *(_PACKAGE / "solvers" / f"{name}.py" for name in ("iterate", "loop", "method", "monitor", "settings", "solve")),
+    *(
+        _PACKAGE / "solvers" / f"{name}.py"
+        for name in ("iterate", "loop", "method", "monitor", "outcome", "settings", "solve")
+    ),
 ]
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 
@@ -61,8 +64,12 @@ def reachable_files(*roots: str) -> list[Path] | None:
     return [found[name] for name in sorted(found)]
 
 
-@cache
 def method_source(cls: type) -> str | None:
     """A digest of the method, the user's modules that it imports, and the shared loop and linear algebra."""
-    files = reachable_files(cls.__module__)
+    return _module_source(cls.__module__)
+
+
+@cache
+def _module_source(module: str) -> str | None:
+    files = reachable_files(module)
     return None if files is None else source_digest(*_SHARED, *files)
