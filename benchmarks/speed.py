@@ -72,6 +72,14 @@ def compiled_runs(problem: Problem) -> tuple[int, float]:
     return sum(outcome.iterations for outcome in outcomes), sum(outcome.seconds for outcome in outcomes)
 
 
+def auto_over_itsqp(problem: Problem) -> tuple[float, float]:
+    """Seconds an iteration of `auto` and of ITSQP; NaN if ITSQP diverges early."""
+    outcomes = [solve(problem, make_method(name), Settings(early_stop=False)) for name in ("auto", "itsqp")]
+    if min(outcome.iterations for outcome in outcomes) < 1000:
+        return np.nan, np.nan
+    return outcomes[0].seconds / outcomes[0].iterations, outcomes[1].seconds / outcomes[1].iterations
+
+
 def summarize(table: pd.DataFrame, baseline: str) -> str:
     table = table.dropna(subset=baseline)
     total = (table[baseline] * table.iterations).sum() / (table.compiled_us * table.iterations).sum()
@@ -85,10 +93,11 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks/speed.csv"))
     arguments = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(message)s")
-    rows = []
+    rows, pairs = [], []
     for name in tqdm(arguments.names or select("cutest"), disable=None):
         problem = load_problem(name)
         iterations, seconds = compiled_runs(problem)
+        pairs.append(auto_over_itsqp(problem))
         times = 1e6 * np.array([seconds / max(1, iterations), s2mpj_baseline(name), pycutest_baseline(name)])
         rows.append((name, problem.n, problem.m, iterations, *times))
     table = pd.DataFrame(rows, columns=["problem", "n", "m", "iterations", "compiled_us", "s2mpj_us", "pycutest_us"])
@@ -99,6 +108,9 @@ def main() -> None:
     print(table.dropna(axis=1, how="all").to_string(index=False, float_format="{:,.2f}".format))
     print(f"\nTimes are microseconds an iteration; the table is also in {arguments.output}.")
     print(f"Compiled: {np.average(table.compiled_us, weights=table.iterations):.2f} us on average.")
+    auto, itsqp = np.transpose(pairs)
+    print(f"An iteration of auto over one of ITSQP: {np.nansum(auto) / np.nansum(itsqp):.2f} in total, ", end="")
+    print(f"{np.nanmedian(auto / itsqp):.2f} on the median problem, {np.nanmax(auto / itsqp):.2f} at most.")
     print(f"Against S2MPJ and NumPy: {summarize(table, 's2mpj_us')}.")
     if table.pycutest_us.notna().any():
         print(f"Against pycutest and NumPy: {summarize(table, 'pycutest_us')}.")

@@ -80,7 +80,7 @@ def network(buses: int) -> Network:
 
 def prices(w: Any) -> Any:
     """Log-normal factors of mean 1 on the generators' costs, from standard normal w."""
-    return casadi.exp(PRICE_DEVIATION * w - PRICE_DEVIATION**2 / 2)
+    return (np.exp if isinstance(w, np.ndarray) else casadi.exp)(PRICE_DEVIATION * w - PRICE_DEVIATION**2 / 2)
 
 
 def power_flow(buses: int = 14) -> Problem:

@@ -13,12 +13,17 @@ from itsqp_exp.results.reading import load_results
 from itsqp_exp.results.schema import FEASIBLE
 
 
+def solved_threshold(table: pd.DataFrame) -> pd.Series:
+    """The KKT error that counts as solved in each row, for artificial noise."""
+    return np.maximum(1e-6, 10 * np.sqrt(table.noise / table.budget))
+
+
 def best_settings(table: pd.DataFrame) -> pd.DataFrame:
     """For each solver and noise, the beta and options with the largest share solved.
 
     Ties go to the smaller mean logarithm of the factor by which the final points miss being solved.
     """
-    target = np.maximum(1e-6, 10 * np.sqrt(table.noise / table.budget))
+    target = solved_threshold(table)
     miss = np.log10(
         np.maximum(table.final_infeasibility / FEASIBLE, table.final_kkt / target).fillna(np.inf).clip(1, 1e12)
     )

@@ -1,0 +1,61 @@
+# `make help` lists the targets. ARGS adds overrides, as in: make paper ARGS="seed=0,1"
+PYTHON ?= python3
+output_dir ?= outputs
+ARGS ?=
+
+PY := .venv/bin/python
+INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+SWEEP := $(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
+
+.PHONY: run test lint figures ui sync paper leaderboard bench examples help
+
+run: .venv/.installed ## a small comparison of the paper's three solvers, and its figure
+	$(SWEEP) +experiment=quick $(ARGS)
+
+test: .venv/.installed-dev ## all tests
+	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/.installed-dev ## ruff and mypy
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+figures: .venv/.installed ## figures, tables and the report, from whatever has been run
+	$(PY) -m itsqp_exp.analysis "output_dir=$(output_dir)" $(ARGS)
+
+ui: .venv/.installed ## the MLflow UI
+	$(PY) -m itsqp_exp.tracking ui "output_dir=$(output_dir)" $(ARGS)
+
+sync: .venv/.installed ## bring MLflow up to date with the result files
+	$(PY) -m itsqp_exp.tracking sync "output_dir=$(output_dir)" $(ARGS)
+
+paper: .venv/.installed ## the paper's whole study, and the report
+	$(SWEEP) +experiment=paper $(ARGS)
+
+leaderboard: .venv/.installed ## tune every method, then rank them on other seeds
+	$(SWEEP) +experiment=tuning $(ARGS)
+	$(SWEEP) +experiment=leaderboard $(ARGS)
+
+bench: .venv/.installed ## speed beside the baselines, and scaling to 100,000 variables
+	$(PY) benchmarks/speed.py --output "$(output_dir)/benchmarks/speed.csv" $(ARGS)
+	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
+
+examples: .venv/.installed-dev ## the four applications, each with a picture
+	for name in logistic power_flow control pinn; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
+
+help:
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 13
+
+$(PY):
+	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("Python 3.11 to 3.13 is needed; try: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(PY)
+	@echo "Installing into .venv, which takes a few minutes."
+	$(INSTALL) .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(PY)
+	@echo "Installing into .venv with the test tools, which takes a few minutes."
+	$(INSTALL) ".[dev]"
+	@touch $@ .venv/.installed

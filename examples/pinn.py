@@ -1,0 +1,143 @@
+"""A physics-informed network for -Laplace u = f on the unit square, with hard boundary conditions.
+
+Each edge has five boundary points, so each corner is constrained twice. The exact solution is known.
+`auto` is compared with Adam on a penalty and with Cooper's augmented Lagrangian. The rivals are tuned
+on one seed; all are then run on three others, at equal gradient samples and at equal time.
+"""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cooper
+import torch
+from matplotlib.figure import Figure
+from pictures import save
+
+from itsqp_exp.torch import ConstrainedOptimizer
+
+STEPS, BATCH, SEEDS, TUNING_SEED = 3000, 64, (0, 1, 2), 100
+
+
+def exact(p: torch.Tensor) -> torch.Tensor:
+    return torch.sin(2 * p[:, 0]) * torch.cos(2 * p[:, 1])  # -Laplace u = 8 u
+
+
+class Pinn(torch.nn.Sequential):
+    def __init__(self, seed: int) -> None:
+        torch.manual_seed(seed)
+        super().__init__(
+            torch.nn.Linear(2, 24), torch.nn.Tanh(), torch.nn.Linear(24, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1)
+        )
+        self.double()
+        t = torch.linspace(0, 1, 5, dtype=torch.float64)
+        self.boundary = torch.cat(
+            [torch.stack(pair, 1) for side in (0 * t, 0 * t + 1) for pair in ((t, side), (side, t))]
+        )
+
+    def misfit(self, p: torch.Tensor) -> torch.Tensor:
+        return self(4 * p - 2)[:, 0] - exact(p)
+
+    def violation(self) -> torch.Tensor:
+        return self.misfit(self.boundary)
+
+    def loss(self) -> torch.Tensor:
+        p = torch.rand(BATCH, 2, dtype=torch.float64, requires_grad=True)
+        (slope,) = torch.autograd.grad(self(4 * p - 2).sum(), p, create_graph=True)
+        laplacian = sum(torch.autograd.grad(slope[:, i].sum(), p, create_graph=True)[0][:, i] for i in range(2))
+        return (laplacian + 8 * exact(p)).square().mean()
+
+
+def auto(net: Pinn, steps: int) -> None:
+    optimizer = ConstrainedOptimizer(net.parameters(), net.violation, steps)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        net.loss().backward()
+        optimizer.step()
+    optimizer.finish()
+
+
+def penalty(net: Pinn, steps: int, rate: float, weight: float) -> None:
+    optimizer = torch.optim.Adam(net.parameters(), rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (net.loss() + weight * net.violation().square().sum()).backward()
+        optimizer.step()
+        schedule.step()
+
+
+def augmented_lagrangian(net: Pinn, steps: int, rate: float, weight: float, dual_rate: float) -> None:
+    class Constrained(cooper.ConstrainedMinimizationProblem):
+        def __init__(self) -> None:
+            super().__init__()
+            self.boundary = cooper.Constraint(
+                cooper.ConstraintType.EQUALITY,
+                cooper.formulations.AugmentedLagrangian,
+                multiplier=cooper.multipliers.DenseMultiplier(len(net.boundary), dtype=torch.float64),
+                penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(weight)),
+            )
+
+        def compute_cmp_state(self) -> cooper.CMPState:
+            return cooper.CMPState(net.loss(), {self.boundary: cooper.ConstraintState(net.violation())})
+
+    problem, primal = Constrained(), torch.optim.Adam(net.parameters(), rate)
+    dual = torch.optim.SGD(problem.dual_parameters(), dual_rate * weight, maximize=True)
+    optimizer = cooper.optim.SimultaneousOptimizer(cmp=problem, primal_optimizers=primal, dual_optimizers=dual)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(primal, steps)
+    for _ in range(steps):
+        optimizer.roll()
+        schedule.step()
+
+
+class Run(NamedTuple):
+    violation: float
+    error: float  # Relative, in the 2-norm, on a grid.
+    seconds: float
+
+
+def train(method: Callable[..., None], seed: int, steps: int, *settings: float) -> Run:
+    net, began = Pinn(seed), time.process_time()
+    method(net, steps, *settings)
+    seconds, grid = (
+        time.process_time() - began,
+        torch.cartesian_prod(*[torch.linspace(0, 1, 41, dtype=torch.float64)] * 2),
+    )
+    with torch.no_grad():
+        return Run(net.violation().abs().max().item(), (net.misfit(grid).norm() / exact(grid).norm()).item(), seconds)
+
+
+def median_run(method: Callable[..., None], steps: int, *settings: float) -> Run:
+    runs = [train(method, seed, steps, *settings) for seed in SEEDS]
+    return Run(*map(statistics.median, zip(*runs, strict=True)))
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    results = {f"auto, {STEPS} steps": (ours := median_run(auto, STEPS))}
+    rates, weights = (3e-3, 1e-2, 3e-2), (1.0, 10.0, 100.0)
+    grids = {
+        penalty: itertools.product(rates, weights),
+        augmented_lagrangian: itertools.product(rates, weights, (0.003, 0.03)),
+    }
+    for method, grid in grids.items():
+        best = min(grid, key=lambda settings: train(method, TUNING_SEED, STEPS, *settings).error)
+        print(f"{method.__name__}: the lowest error is at {best}")
+        results[f"{method.__name__}, {STEPS} steps"] = run = median_run(method, STEPS, *best)
+        steps = round(STEPS * ours.seconds / run.seconds)
+        results[f"{method.__name__}, {steps} steps (equal time)"] = median_run(method, steps, *best)
+
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, run in results.items():
+        print(f"{name:<48} violation {run.violation:.1e}   error {run.error:.1e}   {run.seconds:.1f} s")
+        axes.loglog(run.violation, run.error, "s" if "equal time" in name else "o", label=name.replace("_", " "))
+    axes.set(xlabel="Boundary violation, max norm", ylabel="Relative error of the solution")
+    axes.legend()
+    save(figure, "pinn")
+
+
+if __name__ == "__main__":
+    main()

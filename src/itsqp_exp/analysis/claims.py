@@ -1,0 +1,114 @@
+"""A verdict on each claim of the paper's section 5, by the rules in `RULES`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from itsqp_exp.analysis import betas
+from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
+
+OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
+MIN_PROBLEMS = 20
+RULES = (
+    "A lead is the median over problems of a paired difference: for each problem, the mean over seeds of log10 of "
+    "the rival's best-iterate error, less ITSQP's. A lead of 1 is a factor of ten in ITSQP's favour. Intervals are "
+    "95% bootstrap intervals that resample problems. A comparison supports a claim if its whole interval is on the "
+    "claimed side of 0. A claim is reproduced if all of its comparisons support it, partly if some do, and not "
+    "reproduced if none does. Growth is the slope of each problem's lead against log10 of the noise. The best beta "
+    "is the one that the best-iterate rule picks most often over problems and noise levels. A problem meets a "
+    "singular Jacobian if any run reaches an iterate of numerical rank below m."
+)
+
+
+class Verdict(NamedTuple):
+    claim: str
+    verdict: str
+    evidence: str
+
+
+def applies(group: pd.DataFrame) -> bool:
+    return {OURS, *RIVALS} <= set(group.label) and group.problem.nunique() >= MIN_PROBLEMS
+
+
+def _judge(supported: list[bool]) -> str:
+    return (
+        "Not tested"
+        if not supported
+        else "Reproduced"
+        if all(supported)
+        else "Partly"
+        if any(supported)
+        else "Not reproduced"
+    )
+
+
+def _leads(rows: pd.DataFrame, error: str, rival: str) -> pd.DataFrame:
+    """Problems by noise levels, over the seeds and levels that both solvers ran."""
+    table = rows.assign(digits=digits(rows[error])).pivot(
+        index=["problem", "noise", "seed"], columns="label", values="digits"
+    )
+    return (table[rival] - table[OURS]).dropna().groupby(["problem", "noise"]).mean().unstack()
+
+
+def comparisons(rows: pd.DataFrame) -> pd.DataFrame:
+    """ITSQP's lead in each error, over each rival, at each noise level; and the growth of its lead in infeasibility."""
+    found = []
+    for rival in RIVALS:
+        for error in ("infeasibility", "kkt"):
+            leads = _leads(rows, f"best_{error}", rival)
+            found += [(error, rival, noise, *estimate(leads[noise]), (leads[noise] > 0).mean()) for noise in leads]
+            noisy = leads.loc[:, leads.columns > 0]
+            if error == "infeasibility" and noisy.shape[1] > 1:
+                slopes = np.polyfit(np.log10(noisy.columns.to_numpy(float)), noisy.to_numpy().T, 1)[0]
+                found.append(("growth", rival, np.nan, *estimate(slopes), (slopes > 0).mean()))
+    return pd.DataFrame(found, columns=["measure", "rival", "noise", "lead", "low", "high", "share of problems led"])
+
+
+def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
+    """The first three claims, from `comparisons`."""
+    verdicts = []
+    for claim, measure, sign, unit in (
+        ("ITSQP is more feasible at every noise level", "infeasibility", 1, "ITSQP's lead is {} digits"),
+        ("Its lead in feasibility grows with noise", "growth", 1, "the lead changes by {} digits for tenfold noise"),
+        ("SSQP and SSQPL have lower KKT errors", "kkt", -1, "ITSQP's lead is {} digits"),
+    ):
+        rows = table[table.measure == measure]
+        supports, against = (rows.low > 0, rows.high < 0) if sign > 0 else (rows.high < 0, rows.low > 0)
+        span = unit.format(f"{rows.lead.min():.2f} to {rows.lead.max():.2f}")
+        evidence = f"{supports.sum()} of {len(rows)} comparisons support it and {against.sum()} contradict it; {span}"
+        verdicts.append(
+            Verdict(claim, _judge(list(supports)), evidence if len(rows) else "too few noise levels in common")
+        )
+    return verdicts
+
+
+def beta_votes(group: pd.DataFrame) -> pd.DataFrame:
+    """For each solver and beta: the percentage of cases it wins, and of resamples in which it wins most."""
+    rows = []
+    for label, wins in betas.winners(group[group.label.isin([OURS, *RIVALS])]).groupby("label"):
+        shares = pd.crosstab(wins.problem, wins.beta, normalize="index")
+        top = resample(shares).mean(axis=1).argmax(axis=1)
+        for place, beta in enumerate(shares):
+            rows.append((label, beta, *estimate(100 * shares[beta], np.mean), 100 * np.mean(top == place)))
+    return pd.DataFrame(rows, columns=["solver", "beta", "wins, %", "low", "high", "first in resamples, %"])
+
+
+def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> Verdict:
+    claim = "The best betas are 1e-3, 1 and 1"
+    if group.groupby("label").beta.nunique()[[OURS, *RIVALS]].min() < 2:
+        return Verdict(claim, "Not tested", "only one beta was run")
+    best = votes.loc[votes.groupby("solver")["wins, %"].idxmax()]
+    parts = [
+        f"{row[0]} {row[1]:g}, in {Estimate(*row[2:5]).text('{:.0f}')}% of cases"
+        for row in best.itertuples(index=False)
+    ]
+    return Verdict(claim, _judge(list(best.beta == best.solver.str.lower().map(betas.PUBLISHED))), "; ".join(parts))
+
+
+def singular_verdict(group: pd.DataFrame) -> Verdict:
+    group = group[group.label.isin([OURS, *RIVALS])]
+    singular = group.min_rank.between(0, group.m - 1)
+    met, calm = (flags.groupby(group.problem).any() for flags in (singular, singular & (group.status != "diverged")))
+    evidence = f"{met.sum()} of {len(met)} do in some run, and {calm.sum()} in a run that did not diverge"
+    return Verdict("Over half of the problems meet a singular Jacobian", _judge([met.mean() > 0.5]), evidence)

@@ -1,0 +1,87 @@
+"""Collects figures and tables as files, and renders them into one self-contained page."""
+
+import base64
+import io
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from itsqp_exp.files import write_atomically
+from itsqp_exp.results.export import format_cell, to_csv, to_latex
+
+_MANIFEST = ".generated"
+
+
+@dataclass
+class Section:
+    heading: str
+    text: str
+    blocks: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _sort_key(value: Any) -> Any:
+    """The number that a cell starts with, if any."""
+    found = re.match(r"-?(inf|\d[\d.]*(e[-+]?\d+)?)(?![\w.])", str(value))
+    return max(-1e308, min(1e308, float(found[0]))) if found and found[0].count(".") < 2 else None
+
+
+class Report:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.findings: list[tuple[str, str, int]] = []
+        self.sections: list[Section] = []
+        self.written: list[str] = []
+
+    def write(self, name: str, data: bytes) -> None:
+        write_atomically(self.folder / name, data)
+        self.written.append(name)
+
+    def section(self, heading: str, text: str = "") -> None:
+        self.sections.append(Section(heading, text))
+
+    def finding(self, verdict: str, text: str) -> None:
+        """A line for the top of the page, linked to the current section."""
+        self.findings.append((verdict, text, len(self.sections)))
+
+    def figure(self, name: str, figure: Figure, caption: str) -> None:
+        encoded = {}
+        for kind in ("pdf", "png"):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=130)
+            encoded[kind] = buffer.getvalue()
+            self.write(f"{name}.{kind}", encoded[kind])
+            figure.set_layout_engine("none")  # The first pass has placed everything.
+        image = base64.b64encode(encoded["png"]).decode()
+        self.sections[-1].blocks.append({"name": name, "caption": caption, "image": image})
+
+    def table(self, name: str, table: pd.DataFrame, caption: str, alarms: pd.DataFrame | None = None) -> None:
+        """`alarms` marks the cells to highlight."""
+        self.write(f"{name}.csv", to_csv(table).encode())
+        self.write(f"{name}.tex", to_latex(table).encode())
+        marks = (pd.DataFrame(index=table.index) if alarms is None else alarms).reindex(
+            columns=table.columns, fill_value=False
+        )
+        rows = [
+            [(format_cell(value), _sort_key(value), alarm) for value, alarm in zip(row, flags, strict=True)]
+            for row, flags in zip(table.itertuples(index=False), marks.itertuples(index=False), strict=True)
+        ]
+        self.sections[-1].blocks.append(
+            {"name": name, "caption": caption, "columns": list(table.columns), "rows": rows}
+        )
+
+    def close(self) -> None:
+        """Write the page, and remove the files of an earlier report that this one no longer has."""
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
+        self.write("report.html", template.render(findings=self.findings, sections=self.sections).encode())
+        manifest = self.folder / _MANIFEST
+        for name in set(manifest.read_text().split() if manifest.exists() else ()) - set(self.written):
+            (self.folder / Path(name).name).unlink(missing_ok=True)
+        write_atomically(manifest, "\n".join(self.written).encode())

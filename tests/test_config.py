@@ -1,0 +1,138 @@
+"""Every config composes, and bad input is refused in a line or two before any job starts."""
+
+import sys
+from dataclasses import asdict, fields
+
+import pytest
+from helpers import SMALL, run
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+
+from itsqp_exp import InputError, make_method
+from itsqp_exp.runner import app, grids
+from itsqp_exp.runner.config import Config, config_folder, read_config, register_schema
+from itsqp_exp.solvers.registry import METHODS
+
+
+def names(group):
+    return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+
+
+@pytest.fixture
+def hydra_ready():
+    register_schema()
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        yield GlobalHydra.instance().config_loader()
+
+
+def job(*overrides):
+    config = compose("config", list(overrides), return_hydra_config=True)
+    return read_config(compose("config", list(overrides)), config.hydra.runtime.choices)[0]
+
+
+@pytest.mark.usefixtures("hydra_ready")
+def test_solver_configs_hold_the_classes_defaults():
+    assert names("solver") == sorted(METHODS)
+    for name in METHODS:
+        made = job(f"solver={name}", *SMALL)
+        assert made.parameters == asdict(make_method(name))
+        assert made.target.endswith(METHODS[name])
+
+
+@pytest.mark.usefixtures("hydra_ready")
+@pytest.mark.parametrize("name", names("problems"))
+def test_problem_configs_load(name):
+    made = job(f"problems={name}")
+    assert made.columns["problem_set"] == name
+    assert made.settings.noise == (0 if name in ("logistic", "power_flow", "control") else 1e-2)
+
+
+@pytest.mark.parametrize("name", names("experiment"))
+def test_presets_expand_to_distinct_jobs(name, hydra_ready):
+    master = compose("config", [f"+experiment={name}"], return_hydra_config=True)
+    arguments = [f"+experiment={name}", "tuned_on=null"]
+    lines = list(
+        grids.combinations(hydra_ready, master.hydra.sweeper.params or {}, master.hydra.sweeper.grids, arguments)
+    )
+    jobs, _ = grids.plan(hydra_ready, master, lines)
+    assert len({made.id for made in jobs}) == len(jobs) == {"paper": 900}.get(name, len(lines))
+    assert {made.columns["study"] for made in jobs} == {name}
+
+
+@pytest.mark.usefixtures("hydra_ready")
+def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
+    (tmp_path / "list.txt").write_text("bt11.SIF\nhs6\nHS28\nHS6")
+    base = job(*SMALL, "beta=1").id
+    assert job(*SMALL, "beta=1.0", "force=true", "output_dir=elsewhere").id == base
+    assert job(*SMALL, "solver.beta=1", "solver.nu=1").id == base
+    assert job(f"problems.file='{tmp_path}/list.txt'", "iterations=200", "beta=1").id == base
+    changes = ["noise=0", "seed=1", "solver.nu=2", "scale=true", "early_stop=false", "problems.redundant=true"]
+    changes += ["noise_model=relative", "sample_budget=200", "solver=tssqp", "iterations=201", "problems.names=[HS6]"]
+    assert len({base, *(job(*SMALL, "beta=1", change).id for change in changes)}) == len(changes) + 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("noise=-1", "noise=-1.0 must be a finite number at least 0"),
+        ("-m noise=1,nan", "noise=nan must"),
+        ("noise=abc", "noise=abc must be a number"),
+        ("-m beta=1,0", "beta=0.0 must be a finite number above 0"),
+        ("seed=1.5", "seed=1.5 must be a whole number"),
+        ("-m seed=0,1.5", "seed=1.5 must be a whole number"),
+        ("seed=-1", "seed=-1 must"),
+        ("iterations=0", "iterations=0 must"),
+        ("early_stop=maybe", "early_stop=maybe must be true or false"),
+        ("solver=itspq", "solver=itspq is unknown. Did you mean itsqp"),
+        ("-m solver=itsqp,sqqp", "solver=sqqp is unknown. Did you mean ssqp"),
+        ("problems=cutset", "problems=cutset is unknown. Did you mean cutest"),
+        ("+experiment=papr", "Did you mean paper"),
+        ("experiment=paper", r"\+experiment"),
+        ("nosie=1", "nosie is unknown. Did you mean noise"),
+        ("+nosie=1", "nosie is unknown"),
+        ("solver.omgea=1", "Did you mean (solver.)?omega"),
+        ("solver.normal=dogled", "solver.normal=dogled is unknown. Did you mean dogleg"),
+        ("solver.rho=2", "solver.rho=2 must be a finite number above 0 and below 1"),
+        ("problems.nmes=[HS6]", "Did you mean (problems.)?names"),
+        ("problems.names=[HS6,BT111]", "no problem 'BT111'. Did you mean BT11"),
+        ("problems.names=[]", r"problems.names=\[\] is empty"),
+        ("-m seed=range(0)", "is empty"),
+        ("problems.names=[HS21]", "HS21 has inequality constraints"),
+        ("problems.names=[HS60]", "HS60 has bounds"),
+        ("problems.names=[DTOC5:1e9]", "at most 1,000,000"),
+        ("problems.file=absent.txt", "problems.file=absent.txt cannot be read"),
+        ("problems._target_=absent.make", "absent.make cannot be imported"),
+        ("trace=all iterations=10000000", "which is the limit"),
+        ("-m seed=range(1000000)", "which is the limit"),
+        ("noise=1,2", "Add -m"),
+        ("noise", "KEY=VALUE"),
+        ("-m output_dir=a,b", "one value"),
+    ],
+)
+def test_bad_input_is_refused(arguments, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    flags = [word for word in arguments.split() if word == "-m"]
+    monkeypatch.setattr(sys, "argv", ["itsqp_exp", *flags, "problems=smoke", *arguments.split()[len(flags) :]])
+    with pytest.raises(InputError, match=words) as raised:
+        app.main()
+    assert len(str(raised.value)) < 300
+    assert not list(tmp_path.rglob("*.parquet"))
+
+
+def test_commands_print_errors_without_a_traceback(tmp_path):
+    assert run(tmp_path, "beta=0", code=2) == "Error: beta=0.0 must be a finite number above 0.\n"
+    assert "no results" in run(tmp_path, module="itsqp_exp.analysis", code=2)
+    assert "no results" in run(tmp_path, "sync", module="itsqp_exp.tracking", code=2)
+    assert "Did you mean output_dir" in run(tmp_path, "outputdir=x", module="itsqp_exp.analysis", code=2)
+
+
+def test_missing_cutest_is_explained(tmp_path, monkeypatch):
+    monkeypatch.delenv("MASTSIF", raising=False)
+    monkeypatch.setenv("MASTSIF", str(tmp_path / "absent"))
+    assert "install.html" in run(tmp_path, "problems.backend=pycutest", *SMALL, code=2)
+
+
+def test_help_explains_every_key(tmp_path):
+    text = run(tmp_path, "--help")
+    assert [field.name for field in fields(Config) if f"  {field.name}" not in text] == []

@@ -1,0 +1,96 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+
+from itsqp_exp import InputError, minimize
+from itsqp_exp.torch import ConstrainedOptimizer
+
+NOISE = torch.tensor(np.random.default_rng(0).normal(1, 0.1, (400, 3)))
+
+
+def on_sphere(method="auto", dtype=torch.float64, steps=400, **options):
+    a, b = torch.tensor([[1.0, 0.5]], dtype=dtype, requires_grad=True), torch.zeros((), dtype=dtype, requires_grad=True)
+
+    def constraints():
+        c = a.square().sum() + b.square() - 1
+        return [c, 0.3 * c]
+
+    return a, b, ConstrainedOptimizer([a, b], constraints, steps, method, **options)
+
+
+def train(a, b, optimizer, steps):
+    for k in steps:
+        optimizer.zero_grad()
+        (NOISE[k].to(a.dtype) @ torch.cat([a[0], b[None]])).backward()
+        optimizer.step()
+
+
+def point(a, b):
+    return np.append(a.detach().numpy(), b.item())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_finds_the_optimum_under_redundant_constraints(dtype):
+    a, b, optimizer = on_sphere(dtype=dtype)
+    train(a, b, optimizer, range(400))
+    optimizer.finish()
+    np.testing.assert_allclose(point(a, b), -1 / np.sqrt(3), atol=0.02)
+    assert abs(point(a, b) @ point(a, b) - 1) < 10 * torch.finfo(dtype).eps
+
+
+def test_takes_the_same_steps_as_minimize():
+    a, b, optimizer = on_sphere("itsqp", beta=0.05)
+    train(a, b, optimizer, range(1, 31))
+    samples = iter(NOISE.numpy())  # minimize checks the first one, and does not step with it.
+    constraint = {
+        "type": "eq",
+        "fun": lambda x: np.array([1, 0.3]) * (x @ x - 1),
+        "jac": lambda x: np.outer([2, 0.6], x),
+    }
+    result = minimize(
+        None,
+        [1, 0.5, 0],
+        (),
+        "itsqp",
+        lambda x: next(samples),
+        constraints=constraint,
+        options={"beta": 0.05, "maxiter": 30},
+    )
+    np.testing.assert_allclose(point(a, b), result.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("auto", {}), ("itsqp_inexact", {}), ("ssqp", {"lipschitz_gradient": 1.0, "lipschitz_period": 7})],
+)
+def test_state_dict_resumes_exactly(method, options, dtype):
+    a, b, optimizer = on_sphere(method, dtype, 60, **options)
+    train(a, b, optimizer, range(25))
+    file = io.BytesIO()
+    torch.save([a, b, optimizer.state_dict()], file)
+    train(a, b, optimizer, range(25, 60))
+    optimizer.finish()
+
+    c, d, resumed = on_sphere(method, dtype, 60, **options)
+    c.data, d.data, state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    resumed.load_state_dict(state)
+    train(c, d, resumed, range(25, 60))
+    resumed.finish()
+    np.testing.assert_array_equal(point(a, b), point(c, d))
+
+
+def test_misuse_is_named_and_leaves_the_parameters_alone():
+    a, b, optimizer = on_sphere("ssqp")
+    with pytest.raises(InputError, match="backward"):
+        optimizer.step()
+    with pytest.raises(InputError, match="several gradients"):
+        train(a, b, optimizer, [0])
+    with pytest.raises(InputError, match="another method"):
+        optimizer.load_state_dict(on_sphere()[2].state_dict())
+    a.grad.fill_(torch.nan)
+    with pytest.raises(FloatingPointError):
+        optimizer.step()
+    assert list(point(a, b)) == [1, 0.5, 0]
