@@ -38,6 +38,17 @@ def test_sphere_given_twice(factor, deviation):
     assert result.history.x.shape == (len(result.history.iteration), 3)
 
 
+def test_rounding_in_a_single_precision_jacobian_adds_no_rank():
+    twice = {
+        "type": "eq",
+        "fun": lambda x: [x @ x - 1, 0.3 * (x @ x - 1)],
+        "jac": lambda x: np.float32([2 * x, 0.6 * x]),
+    }
+    result = run(constraints=twice)
+    assert (result.success, result.rank) == (True, 1)
+    np.testing.assert_allclose(result.x, OPTIMUM, atol=0.03)
+
+
 def test_contradictory_constraints_end_at_a_least_squares_point():
     result = run(constraints=[SPHERE, {"type": "eq", "fun": lambda x: 2 * (x @ x - 2)}])
     assert (result.success, result.status) == (False, "infeasible_stationary")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from itsqp_exp.errors import InputError
+from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.problems.problem import Problem
@@ -26,14 +27,6 @@ def _state(record: Record, prefix: str) -> Iterator[tuple[str, Record, str]]:
             yield from _state(value, f"{prefix}{name}.")
         elif isinstance(value, int | float | np.generic | np.ndarray | np.random.Generator):
             yield prefix + name, record, name
-
-
-def _without_rounding(J: Vector, resolution: float) -> Vector:
-    """J less the singular values that are only the rounding error of a low precision."""
-    lengths = np.maximum(np.linalg.norm(J, axis=1, keepdims=True), 1e-300)
-    left, values, right = np.linalg.svd(np.nan_to_num(J / lengths), full_matrices=False)
-    cleaned: Vector = lengths * (left * np.where(values > 10 * resolution, values, 0.0) @ right)
-    return cleaned
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -113,7 +106,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             for block, tensor in zip(blocks, self._tensors, strict=True)
         ]
         J = np.hstack(columns)
-        return J if c.dtype == torch.float64 else _without_rounding(J, torch.finfo(c.dtype).eps)
+        return J if c.dtype == torch.float64 else without_spurious_rank(J, 10 * torch.finfo(c.dtype).eps)
 
     def _sample(self, x: Vector, rng: object) -> Vector:
         if not self._gradients:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from itsqp_exp.analysis import betas
 from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
+from itsqp_exp.results.schema import FEASIBLE
 
 OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
 MIN_PROBLEMS = 20
@@ -81,6 +82,17 @@ def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
             Verdict(claim, _judge(list(supports)), evidence if len(rows) else "too few noise levels in common")
         )
     return verdicts
+
+
+def feasible_shares(rows: pd.DataFrame) -> pd.DataFrame:
+    """ITSQP's lead in the percentage of runs with a feasible iterate: another reading of the first two claims."""
+    flags = rows.assign(feasible=100.0 * (rows.best_infeasibility <= FEASIBLE))
+    table = flags.pivot(index=["problem", "noise", "seed"], columns="label", values="feasible")
+    found = []
+    for rival in RIVALS:
+        gaps = (table[OURS] - table[rival]).dropna().groupby(["noise", "problem"]).mean()
+        found += [(rival, noise, *estimate(gap, np.mean)) for noise, gap in gaps.groupby("noise")]
+    return pd.DataFrame(found, columns=["rival", "noise", "lead in points", "low", "high"])
 
 
 def beta_votes(group: pd.DataFrame) -> pd.DataFrame:

@@ -48,6 +48,8 @@ def _add_claims(
     votes = claims.beta_votes(group)
     others = [claims.beta_verdict(group, votes), claims.singular_verdict(group)]
     first = next(iter(paired))
+    shares = claims.feasible_shares(readings[first])
+    by_noise = shares.groupby("noise")["lead in points"].mean()
     if main:
         for place, verdict in enumerate(paired[first]):
             tuned = (
@@ -56,6 +58,10 @@ def _add_claims(
                 else ""
             )
             report.finding(verdict.verdict, f"{verdict.claim}. At the {first} betas, {verdict.evidence}.{tuned}")
+        if len(by_noise) > 1:
+            ends = [f"{by_noise.iloc[end]:.0f} points at noise {by_noise.index[end]:g}" for end in (0, -1)]
+            text = f"Counted in runs that reach feasibility, not in digits, ITSQP's lead is {ends[0]} and {ends[1]}."
+            report.finding("Other reading", text)
         for verdict in others:
             report.finding(verdict.verdict, f"{verdict.claim}: {verdict.evidence}.")
     else:
@@ -68,6 +74,7 @@ def _add_claims(
     )
     leads = pd.concat(tables, names=["beta"]).reset_index(level=0).reset_index(drop=True)
     report.table(f"leads{suffix}", leads, "The paired comparisons behind the verdicts.")
+    report.table(f"feasible{suffix}", shares, "ITSQP's lead in the share of runs that reach a feasible iterate.")
     if "tuned" in readings:
         report.table(f"best_betas{suffix}", votes, "How often each beta is the best one.")
 

@@ -17,6 +17,7 @@ from itsqp_exp.interface.arguments import (
     as_vector,
     central_differences,
 )
+from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.native.record import Vector
 
 
@@ -24,6 +25,7 @@ class Block(NamedTuple):
     size: int
     values: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Any]
+    rough: bool = False  # The Jacobian comes from finite differences, or in single precision.
 
 
 def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, Any, tuple[Any, ...]]:
@@ -67,12 +69,13 @@ def _block(constraint: Any, name: str, x0: Vector) -> Block:
 
     if callable(jac):
         shape = first.size, x0.size
-        return Block(first.size, values, lambda x: as_matrix(jac(x.copy(), *args), shape, f"The Jacobian of {name}"))
+        rough = getattr(jac(x0.copy(), *args), "dtype", None) == np.float32
+        return Block(
+            first.size, values, lambda x: as_matrix(jac(x.copy(), *args), shape, f"The Jacobian of {name}"), rough
+        )
     if not isinstance(jac, str | None) or jac not in DIFFERENCES:
         raise InputError(f"The `jac` of {name} must be a function of x; for a fixed matrix, use a LinearConstraint.")
-    if first.size * x0.size > MAX_DIFFERENCE_ENTRIES:
-        raise InputError(f"{name} needs a `jac`: finite differences are limited to {MAX_DIFFERENCE_ENTRIES:,} entries.")
-    return Block(first.size, values, lambda x: central_differences(values, x))
+    return Block(first.size, values, lambda x: central_differences(values, x), rough=True)
 
 
 def _stack(matrices: list[Any], n: int) -> Any:
@@ -97,8 +100,19 @@ def read_constraints(constraints: Any, x0: Vector) -> Block:
         blocks = [_block(item, f"constraints[{index}]", x0) for index, item in enumerate(constraints)]
     else:
         blocks = [] if constraints is None else [_block(constraints, "constraints", x0)]
-    return Block(
-        sum(block.size for block in blocks),
-        lambda x: np.concatenate([np.zeros(0), *(block.values(x) for block in blocks)]),
-        lambda x: _stack([block.jacobian(x) for block in blocks], x0.size),
-    )
+    m, rough = sum(block.size for block in blocks), any(block.rough for block in blocks)
+    if rough and m * x0.size > MAX_DIFFERENCE_ENTRIES:
+        raise InputError(
+            f"constraints have a Jacobian of more than {MAX_DIFFERENCE_ENTRIES:,} entries, "
+            "so each of them needs a `jac` that returns float64."
+        )
+
+    def jacobian(x: Vector) -> Any:
+        J = _stack([block.jacobian(x) for block in blocks], x0.size)
+        if not rough:
+            return J
+        if not isinstance(J, np.ndarray):
+            J = J.toarray() if sparse.issparse(J) else np.array([J.T @ np.eye(1, m, i)[0] for i in range(m)])
+        return without_spurious_rank(J.astype(float))
+
+    return Block(m, lambda x: np.concatenate([np.zeros(0), *(block.values(x) for block in blocks)]), jacobian)

@@ -4,8 +4,10 @@ import os
 import re
 import sys
 from dataclasses import fields
+from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from joblib.externals.loky import BrokenProcessPool
 from omegaconf import DictConfig
@@ -50,15 +52,19 @@ def explain(error: Exception) -> str:
     return " ".join([line.strip() for line in lines if line.strip() and "_type=" not in line][:4])
 
 
-def task(config: DictConfig) -> None:
-    run_single(config)
-
-
 def main() -> int:
+    single: list[tuple[DictConfig, Any]] = []
+
+    def task(config: DictConfig) -> None:
+        # Run afterwards: Hydra would print a line of its own above each error. A sweep never gets here.
+        single.append((config, HydraConfig.get()))
+
     register_schema()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     try:
         hydra.main(str(config_folder()), "config", version_base="1.3")(task)()
+        for config, hydra_config in single:
+            run_single(config, hydra_config)
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(explain(error)) from error
     except SweepFailed as failure:

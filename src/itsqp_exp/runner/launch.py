@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from joblib import effective_n_jobs
 from omegaconf import DictConfig, OmegaConf, read_write
 
+from itsqp_exp.errors import InputError
 from itsqp_exp.files import write_atomically
 from itsqp_exp.runner import grids
 from itsqp_exp.runner.config import allow_local_imports, read_config
@@ -35,13 +35,17 @@ def split(jobs: list[Job], workers: int, size: int | None) -> list[list[Job]]:
     return tasks
 
 
-def _run_task(work: Work, tasks: list[list[Job]], config: DictConfig) -> None:
-    work.run(tasks[config.task])
+def _run_task(work: Work, tasks: list[list[Job]], config: DictConfig) -> Exception | None:
+    """Returns an error that has a plain message, so that Hydra adds none of its own."""
+    try:
+        work.run(tasks[config.task])
+    except (InputError, OSError) as error:
+        return error
+    return None
 
 
-def run_single(config: DictConfig) -> None:
-    """The task function of a run without `-m`."""
-    hydra = HydraConfig.get()
+def run_single(config: DictConfig, hydra: Any) -> None:
+    """A run without `-m`."""
     allow_local_imports(hydra)
     job, options = read_config(config, hydra.runtime.choices)
 
@@ -79,7 +83,8 @@ def run_many(
         launcher = Plugins.instance().instantiate_launcher(context, task_function, config)
         overrides = [[*lines[0], f"+task={index}", "hydra.output_subdir=null"] for index in range(len(tasks))]
         for result in launcher.launch(overrides, initial_job_idx=0):
-            _ = result.return_value  # Raises what the task raised.
+            if error := result.return_value:
+                raise error
         return workers
 
     run_sweep(jobs, options, launch)
