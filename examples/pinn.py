@@ -6,6 +6,7 @@ on one seed; all are then run on three others, at equal gradient samples and at 
 """
 
 import itertools
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -77,7 +78,7 @@ def augmented_lagrangian(net: Pinn, steps: int, rate: float, weight: float, dual
                 cooper.ConstraintType.EQUALITY,
                 cooper.formulations.AugmentedLagrangian,
                 multiplier=cooper.multipliers.DenseMultiplier(len(net.boundary), dtype=torch.float64),
-                penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(weight)),
+                penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(weight).double()),
             )
 
         def compute_cmp_state(self) -> cooper.CMPState:
@@ -117,13 +118,14 @@ def median_run(method: Callable[..., None], steps: int, *settings: float) -> Run
 def main() -> None:
     torch.set_num_threads(1)
     results = {f"auto, {STEPS} steps": (ours := median_run(auto, STEPS))}
-    rates, weights = (3e-3, 1e-2, 3e-2), (1.0, 10.0, 100.0)
+    rates, weights = (1e-2, 3e-2, 1e-1), (1.0, 10.0, 100.0)
     grids = {
         penalty: itertools.product(rates, weights),
-        augmented_lagrangian: itertools.product(rates, weights, (0.003, 0.03)),
+        augmented_lagrangian: itertools.product(rates, weights, (3e-4, 3e-3, 3e-2)),
     }
     for method, grid in grids.items():
-        best = min(grid, key=lambda settings: train(method, TUNING_SEED, STEPS, *settings).error)
+        errors = {settings: train(method, TUNING_SEED, STEPS, *settings).error for settings in grid}
+        best = min((settings for settings in errors if math.isfinite(errors[settings])), key=errors.get)
         print(f"{method.__name__}: the lowest error is at {best}")
         results[f"{method.__name__}, {STEPS} steps"] = run = median_run(method, STEPS, *best)
         steps = round(STEPS * ours.seconds / run.seconds)

@@ -137,7 +137,7 @@ def test_report_keeps_settings_apart_and_works_in_a_browser(tmp_path):
         assert page.locator("b").count() == 0
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
         for expected in (["2", "3", "5"], ["5", "3", "2"]):
-            page.locator("#problems").get_by_role("button", name="n", exact=True).click()
+            page.locator("#problems th:nth-child(2) button").click()
             assert page.locator("#problems td:nth-child(2)").all_inner_texts() == expected
 
 
