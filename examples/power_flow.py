@@ -36,7 +36,8 @@ for buses, axes in zip(CASES, figure.subplots(1, 2), strict=True):
     )
     ours, theirs = DOLLARS * float(casadi.Function("cost", [grid.x], [cost])(outcome.x)), DOLLARS * float(best["f"])
     print(
-        f"{buses} buses: ${ours:,.2f} an hour, IPOPT ${theirs:,.2f}; mismatch {mismatch:.0e} and voltage excess {excess:.0e} per unit"
+        f"{buses} buses: ${ours:,.2f} an hour, IPOPT ${theirs:,.2f}; mismatch {mismatch:.0e} and "
+        f"voltage excess {excess:.0e} per unit"
     )
     assert mismatch < 1e-10
     assert abs(ours / theirs - 1) < 1e-3

@@ -95,7 +95,8 @@ def test_names_sizes_and_redundancy():
 
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("HS4G6", "HS46"), ("HS21", "inequality"), ("HS60", "bounds"), ("ROSENBR", "no equality"), ("HS46:3", "takes none"),
+    [("HS4G6", "HS46"), ("HS21", "inequality"), ("HS60", "bounds"), ("ROSENBR", "no equality"),
+     ("HS46:3", "takes none"),
      ("DTOC5:Q=3", "takes N"), ("DTOC5:x", "must be a number"), ("DTOC5:500000", "20,000"), ("DTOC5:-4", "DTOC5")],
 )  # fmt: skip
 def test_bad_problems_are_refused(name, words):

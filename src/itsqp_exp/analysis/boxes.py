@@ -32,9 +32,9 @@ def error_boxes(axes: Any, rows: pd.DataFrame, x: str, error: str, colours: dict
     shown = values.clip(10.0**low, 10.0**high).mask(values == 0, zero).mask(np.isinf(values), ceiling)
     order = list(rows[x].unique())
     sns.boxplot(
-        rows.assign(shown=shown), x=x, y="shown", hue="label", order=order, hue_order=list(colours), palette=colours, dodge=True,
-        log_scale=(False, True), width=WIDTH, gap=0.12, saturation=1, linewidth=0.8, legend=False, ax=axes,
-        flierprops={"marker": ".", "markersize": 2.5, "alpha": 0.4},
+        rows.assign(shown=shown), x=x, y="shown", hue="label", order=order, hue_order=list(colours),
+        palette=colours, dodge=True, log_scale=(False, True), width=WIDTH, gap=0.12, saturation=1, linewidth=0.8,
+        legend=False, ax=axes, flierprops={"marker": ".", "markersize": 2.5, "alpha": 0.4},
     )  # fmt: skip
     names = {10.0**power: style.power_of_ten(10.0**power) for power in range(high, low - 1, -step)}
     if ordinary.max() > HIGHEST:

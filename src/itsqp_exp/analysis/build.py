@@ -61,7 +61,8 @@ def build_report(output_dir: Path, study: str | None = None) -> None:
             left_out = len(comparisons) - MAX_COMPARISONS
             report.finding(
                 "Not drawn",
-                f"{left_out} smaller groups of runs, beyond the limit of {MAX_COMPARISONS}. Pick a study with study=NAME.",
+                f"{left_out} smaller groups of runs, beyond the limit of {MAX_COMPARISONS}. Pick a "
+                "study with study=NAME.",
             )
         for name, (add_section, across, apart) in SECTIONS.items():
             for index, part in enumerate(_parts(table[table.study == name], across, apart)):

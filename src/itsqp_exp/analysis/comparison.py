@@ -112,14 +112,20 @@ def add_comparison(report: Report, output_dir: Path, group: pd.DataFrame, suffix
     if main:
         if "tuned" in readings:
             report.figure("errors_against_beta", curves.against_beta(group, setting), "Both errors against beta.")
-        caption = "At the betas of the first figure. A run that stops keeps its last value, and a diverged one counts as infinite."
+        caption = (
+            "At the betas of the first figure. A run that stops keeps its last value, and a diverged one "
+            "counts as infinite."
+        )
         report.figure("convergence", curves.convergence(output_dir, rows, setting), caption)
         caption = "Samples until some iterate meets the test for solved, which only the true gradient can tell."
         report.figure("profiles", curves.profiles(rows, setting), caption)
         caption = "The best iterate needs the true gradient to find. A user gets the final one."
         report.figure("best_and_final", boxes.best_beside_final(rows, setting), caption)
     table, alarms = _problem_table(rows)
-    caption = "Where each solver fails, at the betas of the first figure, with median errors of the final point. Click a heading to sort."
+    caption = (
+        "Where each solver fails, at the betas of the first figure, with median errors of the final "
+        "point. Click a heading to sort."
+    )
     report.table(f"problems{suffix}", table, caption, alarms)
     report.table(
         f"summary{suffix}", summary(group), "Every solver, noise level and beta. Feasible refers to the best iterate."

@@ -71,7 +71,7 @@ def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str
                 start = runs.groupby("budget")[column].min()
                 panel.loglog(
                     start.index,
-                    start.iloc[0] * (start.index / start.index[0]) ** bound,
+                    start.iloc[0] / 3 * (start.index / start.index[0]) ** bound,
                     "k--",
                     linewidth=0.8,
                     label="Slope of the bound",
@@ -80,13 +80,15 @@ def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str
     table = pd.DataFrame(rows, columns=["problem", "mean of", "solver", "slope", "low", "high", "bound's slope"])
     report.section(
         "The theory, measured",
-        "Means over every iterate of a run with beta = eta / sqrt(K). ITSQP has a fixed alpha. |c| has a bound only under LICQ.",
+        "Means over every iterate of a run with beta = eta / sqrt(K). ITSQP has a fixed alpha. |c| "
+        "has a bound only under LICQ.",
     )
     bounded = table[table.solver.str.startswith("ITSQP") & table["bound's slope"].notna()]
     close = (bounded.slope <= bounded["bound's slope"] + 0.1).sum()
     report.finding(
         "Rates",
-        f"{close} of ITSQP's {len(bounded)} fitted slopes are at least as steep as the theorems' bounds, to within 0.1.",
+        f"{close} of ITSQP's {len(bounded)} fitted slopes are at least as steep as the theorems' "
+        "bounds, to within 0.1.",
     )
     heading = f"Running means over {study.seed.nunique()} seeds at noise {study.noise.iloc[0]:g}"
     report.figure(
@@ -97,5 +99,8 @@ def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str
     report.table(
         f"rates{suffix}", table, "Least-squares slopes in log-log scale, with 95% intervals from resampling seeds."
     )
-    caption = "The paper's tau (Eq. 17, 18) in the longest runs. It counts as vanishing below 1e-8, or if it fell tenfold after K / 100."
+    caption = (
+        "The paper's tau (Eq. 17, 18) in the longest runs. It counts as vanishing below 1e-8, or if it "
+        "fell tenfold after K / 100."
+    )
     report.table(f"cases{suffix}", _cases(output_dir, study), caption)

@@ -58,7 +58,7 @@ def finish(figure: Figure, heading: str, handles: list[Any] | None = None) -> Fi
                     axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
                 axis.set_minor_formatter(NullFormatter())
     handles = figure.axes[0].get_legend_handles_labels()[0] if handles is None else handles
-    labels = [handle.get_label() for handle in handles]
+    labels = [str(handle.get_label()) for handle in handles]
     columns = max(1, min(len(labels), int(11 * figure.get_figwidth() / (8 + max(map(len, labels), default=0)))))
     if handles:
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)

@@ -57,7 +57,8 @@ def add_inexact(report: Report, output_dir: Path, study: pd.DataFrame, suffix: s
         spans = [f"{inexact[name].min():.0f} to {inexact[name].max():.0f}" for name in ("products", "solved, %")]
         report.finding(
             "Inexact",
-            f"Over the tolerances tried, an iteration takes {spans[0]} Jacobian products, and {spans[1]}% of runs are solved.",
+            f"Over the tolerances tried, an iteration takes {spans[0]} Jacobian products, and "
+            f"{spans[1]}% of runs are solved.",
         )
     report.figure(
         f"inexact{suffix}", style.finish(figure, f"Best iterate on {groups.describe(study)}"), "Accuracy against work."
@@ -129,5 +130,8 @@ def add_auto(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str)
     report.section(
         "The tuning-free method", f"Final points, with K = {usual:,} unless stated, over {study.seed.nunique()} seeds."
     )
-    caption = "KKT / floor is the median KKT error over sqrt(noise / K), at the noise level where that is largest. Infeasibility is the median."
+    caption = (
+        "KKT / floor is the median KKT error over sqrt(noise / K), at the noise level where that is "
+        "largest. Infeasibility is the median."
+    )
     report.table(f"auto{suffix}", table, caption)

@@ -14,7 +14,9 @@ STANDARD_ERRORS = 3.5
 MESSAGES = {
     "converged": "The point is feasible, and stationary as far as the noise lets one tell. More iterations refine it.",
     "infeasible": "The constraints are not met yet. Raise maxiter, or use method='auto', which ends with normal steps.",
-    "not_stationary": "The point is feasible but not stationary. Raise maxiter, scale the variables alike, or pass hess.",
+    "not_stationary": (
+        "The point is feasible but not stationary. Raise maxiter, scale the variables alike, or pass hess."
+    ),
     "infeasible_stationary": "No nearby point violates the constraints less. "
     "Check whether they contradict each other, or start elsewhere.",
     "diverged": "A NaN or an overflow ended the run; x is the last finite iterate. Lower beta, or use method='auto'. "

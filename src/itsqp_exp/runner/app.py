@@ -36,6 +36,8 @@ def explain(error: Exception) -> str:
     text, cause = str(error), error.__cause__
     if isinstance(error, MissingConfigException) and error.options is not None:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if name.startswith("submitit"):
+            return f"{group}={name} needs the extra `slurm`: pip install '.[slurm]'"
         return f"{group}={name} is unknown. {suggest(name, error.options)}"
     if isinstance(error, OverrideParseException):
         return f"""Cannot read {error.override!r}. Write KEY=VALUE, and quote spaces or symbols: "key='a b'"."""

@@ -18,7 +18,7 @@ from itsqp_exp.files import write_atomically
 from itsqp_exp.runner import grids
 from itsqp_exp.runner.config import allow_local_imports, read_config
 from itsqp_exp.runner.job import Job
-from itsqp_exp.runner.sweep import Work, run_sweep
+from itsqp_exp.runner.sweep import SweepFailed, Work, run_sweep
 from itsqp_exp.solvers.method import Count, checked
 
 # A sweep is cut into at most about this many tasks for a cluster.
@@ -82,7 +82,17 @@ def run_many(
         task_function = partial(_run_task, Work(options, sys.path, os.getpid() if is_local else None), tasks)
         launcher = Plugins.instance().instantiate_launcher(context, task_function, config)
         overrides = [[*lines[0], f"+task={index}", "hydra.output_subdir=null"] for index in range(len(tasks))]
-        for result in launcher.launch(overrides, initial_job_idx=0):
+        try:
+            results = launcher.launch(overrides, initial_job_idx=0)
+        except RuntimeError as failure:  # All of submitit's errors.
+            if is_local:
+                raise
+            cause = " ".join(str(failure).split())[:300]
+            raise SweepFailed(
+                f"The cluster did not finish the sweep: {cause}\nIts logs are in {config.hydra.sweep.dir}. "
+                "Finished jobs are kept; run the same command again."
+            ) from failure
+        for result in results:
             if error := result.return_value:
                 raise error
         return workers
