@@ -146,6 +146,7 @@ def test_presets_draw_their_sections(tmp_path):
     small = (*common, SMALL[0], "noise=1e-2")
     run(tmp_path, *small, "+experiment=tuning", "solver=itsqp,slsqp", "sample_budget=300")
     assert "used for tuning" in run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp", "seed=100", code=2)
+    assert "has no runs" in run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp", code=2)
     run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp,slsqp", "sample_budget=300", "seed=0")
     run(tmp_path, *common, "+experiment=rates", "solver=itsqp", "iterations=100,1000,10000", "seed=0,1")
     run(tmp_path, *small, "+experiment=inexact", "iterations=100")

@@ -181,6 +181,7 @@ def test_callers_arrays_and_exceptions_are_left_alone():
         ({"constraints": np.sum}, "constraints must be"),
         ({"hess": np.eye(2)}, "hess"),
         ({"method": "itspq"}, "itsqp"),
+        ({"method": "sqp_al", "fun": np.sum}, "repeated"),
         ({"options": {"maxitre": 3}}, "maxiter"),
         ({"maxiter": 0}, "maxiter=0"),
         ({"options": {"beta": -1}}, "beta=-1"),

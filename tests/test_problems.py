@@ -158,7 +158,8 @@ def test_damaged_cache_entry_is_named_and_rebuilt(monkeypatch, tmp_path, caplog)
 @pytest.mark.parametrize(
     "text",
     ["HS46\r\nBT11\r\n", "HS46, BT11,", "# café\n\n HS46 # first\n\"BT11\"", "Problem name\rHS46\rBT11",
-     "sep=;\nMy list\nn;problem\n5;HS46\n;\n5;BT11\n", "name\tn\nHS46\t5\nBT11\t5"],
+     "sep=;\nMy list\nn;problem\n5;HS46\n;\n5;BT11\n", "name\tn\nHS46\t5\nBT11\t5",
+     'problem,note\nHS46,"two\nlines"\nBT11,', "```\nHS46 BT11\n```"],
 )  # fmt: skip
 def test_name_lists_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "list").write_bytes(text.encode(encoding))

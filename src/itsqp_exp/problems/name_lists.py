@@ -22,9 +22,10 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8", "replace")  # Names are ASCII, so a code page can only matter in a comment.
 
 
-def _cells(line: str) -> list[str]:
-    delimiter = max(",;\t|", key=line.count)
-    return [cell.strip().strip("'\"") for cell in next(csv.reader([line], delimiter=delimiter), [])]
+def _rows(lines: list[str], header: str) -> list[list[str]]:
+    """Cells, split at the separator that the header uses most."""
+    rows = csv.reader(lines, delimiter=max(",;\t|", key=header.count))
+    return [[cell.strip().strip("'\"") for cell in row] for row in rows]
 
 
 def read_names(path: Path) -> list[str]:
@@ -37,13 +38,15 @@ def read_names(path: Path) -> list[str]:
     if len(data) > MAX_BYTES or data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"problems.file={path} must be a text or CSV file of at most {MAX_BYTES:,} bytes.")
     text = re.sub("[\ufeff\u200b\x1a\0]", "", _decode(data))
-    lines = [_COMMENT.sub("", line) for line in text.splitlines() if not line.lower().startswith("sep=")]
+    lines = [_COMMENT.sub("", line) for line in text.splitlines() if not line.lower().startswith(("sep=", "```"))]
+    csv.field_size_limit(max(MAX_BYTES, csv.field_size_limit()))  # A list on one line is a single field.
     for index, line in enumerate(lines):
-        cells = _cells(line)
+        (cells,) = _rows([line], line)
         column = next((place for place, cell in enumerate(cells) if _HEADER.fullmatch(cell)), None)
         if column is not None:
-            is_table = sum(map(bool, cells)) > 1
-            lines = ["".join(_cells(row)[column : column + 1]) if is_table else row for row in lines[index + 1 :]]
+            lines = lines[index + 1 :]
+            if sum(map(bool, cells)) > 1:
+                lines = ["".join(row[column : column + 1]) for row in _rows(lines, line)]
             break
     names = re.findall(r"""[^\s,;|'"\[\]\u2018\u2019\u201c\u201d]+""", "\n".join(lines))
     if not names:

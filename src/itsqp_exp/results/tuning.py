@@ -1,6 +1,7 @@
 """Picks a method's best setting from a study that tried several."""
 
 import json
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ import pandas as pd
 from itsqp_exp.errors import InputError
 from itsqp_exp.results.reading import load_results
 from itsqp_exp.results.schema import FEASIBLE
+
+_CONDITIONS = ["noise", "noise_model", "problems_id", "budget", "scale", "objective_factor", "constraint_factor"]
 
 
 def solved_threshold(table: pd.DataFrame) -> pd.Series:
@@ -38,19 +41,24 @@ def best_settings(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @cache
-def _study(output_dir: Path, study: str) -> tuple[pd.DataFrame, set[int]]:
+def _study(output_dir: Path, study: str) -> tuple[dict[tuple[Any, ...], pd.DataFrame], set[int]]:
     table = load_results(output_dir).query("study == @study")
-    return best_settings(table), set(table.seed)
+    return {key: best_settings(rows) for key, rows in table.groupby(_CONDITIONS)}, set(table.seed)
 
 
-def tuned_parameters(output_dir: Path, study: str, solver: str, noise: float, seed: int) -> dict[str, Any]:
-    """Raises InputError if the study lacks this solver at this noise, or has used this seed."""
-    best, seeds = _study(output_dir, study)
-    if seed in seeds:
-        raise InputError(f"seed={seed} was used for tuning in tuned_on={study}; report on other seeds.")
-    rows = best[(best.solver == solver) & (best.noise == noise)]
-    if rows.empty:
+def tuned_parameters(output_dir: Path, study: str, job: Mapping[str, Any]) -> dict[str, Any]:
+    """The best beta and options for a job, given by its columns, from runs under the same conditions.
+
+    Raises InputError if the study has no such runs, or has used the job's seed.
+    """
+    by_conditions, seeds = _study(output_dir, study)
+    if job["seed"] in seeds:
+        raise InputError(f"seed={job['seed']} was used for tuning in tuned_on={study}; report on other seeds.")
+    best = by_conditions.get(tuple(job[key] for key in _CONDITIONS))
+    if best is None or job["solver"] not in set(best.solver):
         raise InputError(
-            f"tuned_on={study} has no runs of {solver} at noise={noise:g}; run +experiment=tuning for it first."
+            f"tuned_on={study} has no runs of {job['solver']} at noise={job['noise']:g} with these problems and this "
+            "budget; run +experiment=tuning with the same keys first."
         )
-    return {**json.loads(rows.solver_options.iloc[0]), "beta": float(rows.beta.iloc[0])}
+    row = best[best.solver == job["solver"]].iloc[0]
+    return {**json.loads(row.solver_options), "beta": float(row.beta)}

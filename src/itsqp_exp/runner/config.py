@@ -95,9 +95,11 @@ def read_config(config: DictConfig, choices: Mapping[str, str]) -> tuple[Job, Sw
     import_target("solver._target_", target)
     if values["beta"] is not None:
         parameters["beta"] = values["beta"]
+    problems = read_problem_set(values["problems"], choices["problems"])
+    job = make_job(values["study"], name, target, parameters, problems, settings)
     if values["tuned_on"]:
         from itsqp_exp.results.tuning import tuned_parameters
 
-        parameters |= tuned_parameters(folder, values["tuned_on"], name, settings.noise, settings.seed)
-    problems = read_problem_set(values["problems"], choices["problems"])
-    return make_job(values["study"], name, target, parameters, problems, settings), options
+        parameters |= tuned_parameters(folder, values["tuned_on"], job.columns)
+        job = make_job(values["study"], name, target, parameters, problems, settings)
+    return job, options

@@ -32,6 +32,8 @@ class SqpAl(Method):
             raise InputError(
                 f"sqp_al needs objective values and at most {MAX_VARIABLES:,} variables; pick another method."
             )
+        if not it.replayable:
+            raise InputError("sqp_al needs samples that can be repeated, for its Hessians; pick another method.")
         self.alpha, self.batch = self.alpha_max, 1.0
         self.hessian = np.zeros((it.n, it.n))
         self.y, self.dy, self.JgL, self.G_y, self.work_m, self.c = np.zeros((6, it.m))
