@@ -30,6 +30,9 @@ def error_boxes(axes: Any, rows: pd.DataFrame, x: str, error: str, colours: dict
     high, step = max(high, low + 1), max(1, int(np.ceil((high - low) / 8)))
     zero, ceiling = 10.0 ** (low - step), 10.0 ** (high + step)
     shown = values.clip(10.0**low, 10.0**high).mask(values == 0, zero).mask(np.isinf(values), ceiling)
+    axes.set_yscale("log")
+    top = ceiling if np.isinf(values).any() else 10.0**high
+    axes.set_ylim((zero if (values == 0).any() else 10.0**low) / 10 ** (step / 2), top * 10**step)
     order = list(rows[x].unique())
     sns.boxplot(
         rows.assign(shown=shown), x=x, y="shown", hue="label", order=order, hue_order=list(colours),
@@ -46,8 +49,6 @@ def error_boxes(axes: Any, rows: pd.DataFrame, x: str, error: str, colours: dict
     axes.set_yticks(list(names))
     axes.set_yticks([], minor=True)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: names.get(value, "")))
-    top = ceiling if np.isinf(values).any() else 10.0**high
-    axes.set_ylim((zero if (values == 0).any() else 10.0**low) / 10 ** (step / 2), top * 10**step)
     failed = rows.status.isin(["diverged", "error"]).groupby([rows[x], rows.label]).mean()
     for (category, label), share in failed[failed > 0].items():
         place = order.index(category) + WIDTH * ((list(colours).index(label) + 0.5) / len(colours) - 0.5)

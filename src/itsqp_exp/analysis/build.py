@@ -7,7 +7,7 @@ import matplotlib
 import pandas as pd
 from filelock import FileLock
 
-from itsqp_exp.analysis import groups, style
+from itsqp_exp.analysis import claims, groups, style
 from itsqp_exp.analysis.comparison import add_comparison
 from itsqp_exp.analysis.leaderboard import add_leaderboard
 from itsqp_exp.analysis.page import Report
@@ -45,8 +45,9 @@ def build_report(output_dir: Path, study: str | None = None) -> None:
             raise InputError(f"study={study} has no results in {output_dir}. {suggest(study, table.study.unique())}")
         table = table[table.study == study]
     plain = table[~table.study.isin([*SECTIONS, "tuning"])]
-    # With only presets' studies at hand, Figure 1 comes from the solvers that they ran at default options.
-    fallback = table[table.solver_options == "{}"] if (table.solver_options == "{}").any() else table
+    # With only such studies at hand, Figure 1 shows what they ran of the paper's solvers.
+    papers = table[table.label.isin([claims.OURS, *claims.RIVALS])]
+    fallback = papers if len(papers) else table
     comparisons = groups.split(plain) if len(plain) else groups.split(fallback)[:1]
     report = Report(output_dir / "figures")
     with FileLock(output_dir / ".figures.lock"), matplotlib.rc_context():

@@ -1,5 +1,6 @@
 """One look for all figures, and one colour for each solver."""
 
+import math
 import textwrap
 import zlib
 from collections.abc import Iterable
@@ -52,6 +53,9 @@ def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.4, **o
 def finish(figure: Figure, heading: str, handles: list[Any] | None = None) -> Figure:
     """Add the heading, and one legend below; by default that of the first panel."""
     for axes in figure.axes:
+        low, high = axes.get_ylim()
+        if axes.get_yscale() == "log" and high < 30 * low:  # Whole decades, so that there are ticks to read.
+            axes.set_ylim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
         for axis in (axes.xaxis, axes.yaxis):
             if axis.get_scale() == "log":
                 if not isinstance(axis.get_major_formatter(), FuncFormatter):

@@ -17,7 +17,7 @@ def add_inexact(report: Report, output_dir: Path, study: pd.DataFrame, suffix: s
         options, summary = json.loads(runs.solver_options.iloc[0]), summarize(runs)
         exact = runs.solver.iloc[0] != "itsqp_inexact"
         gammas = (np.nan, np.nan) if exact else (options.get("gamma_r", 1e-2), options.get("gamma_rho", 1.0))
-        products = float((runs.jacobian_products / runs.iterations.clip(lower=1)).median())
+        products = float((runs.jacobian_products / runs.iterations.clip(lower=1)).mean())
         errors = summary["best_kkt_median"], summary["best_infeasibility_median"]
         rows.append(
             (
@@ -50,7 +50,7 @@ def add_inexact(report: Report, output_dir: Path, study: pd.DataFrame, suffix: s
             xlabel="Products with J or J' an iteration", ylabel=column, yscale="linear" if "%" in column else "log"
         )
     report.section(
-        "Inexact solves", "Products are the median over runs. Along each line gamma_r grows, and the products fall."
+        "Inexact solves", "Products are the mean over runs. Along each line gamma_r grows, and the products fall."
     )
     inexact = table.dropna(subset="gamma_r")
     if len(inexact):
