@@ -16,6 +16,7 @@ import cooper
 import torch
 from matplotlib.figure import Figure
 from pictures import save
+from threadpoolctl import threadpool_limits
 
 from itsqp_exp.torch import ConstrainedOptimizer
 
@@ -115,18 +116,20 @@ def median_run(method: Callable[..., None], steps: int, *settings: float) -> Run
     return Run(*map(statistics.median, zip(*runs, strict=True)))
 
 
-def main() -> None:
-    torch.set_num_threads(1)
+def tune() -> dict[Callable[..., None], tuple[float, ...]]:
+    """Each rival's settings with the lowest solution error."""
+    rates, weights, dual_rates = (1e-2, 3e-2, 1e-1), (1.0, 10.0, 100.0), (3e-4, 3e-3, 3e-2)
+    tuned = {}
+    for method, axes in ((penalty, (rates, weights)), (augmented_lagrangian, (rates, weights, dual_rates))):
+        errors = {settings: train(method, TUNING_SEED, STEPS, *settings).error for settings in itertools.product(*axes)}
+        tuned[method] = min((settings for settings in errors if math.isfinite(errors[settings])), key=errors.get)
+        print(f"{method.__name__}: the lowest error is at {tuned[method]}", flush=True)
+    return tuned
+
+
+def compare(tuned: dict[Callable[..., None], tuple[float, ...]]) -> None:
     results = {f"auto, {STEPS} steps": (ours := median_run(auto, STEPS))}
-    rates, weights = (1e-2, 3e-2, 1e-1), (1.0, 10.0, 100.0)
-    grids = {
-        penalty: itertools.product(rates, weights),
-        augmented_lagrangian: itertools.product(rates, weights, (3e-4, 3e-3, 3e-2)),
-    }
-    for method, grid in grids.items():
-        errors = {settings: train(method, TUNING_SEED, STEPS, *settings).error for settings in grid}
-        best = min((settings for settings in errors if math.isfinite(errors[settings])), key=errors.get)
-        print(f"{method.__name__}: the lowest error is at {best}")
+    for method, best in tuned.items():
         results[f"{method.__name__}, {STEPS} steps"] = run = median_run(method, STEPS, *best)
         steps = round(STEPS * ours.seconds / run.seconds)
         results[f"{method.__name__}, {steps} steps (equal time)"] = median_run(method, steps, *best)
@@ -142,4 +145,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    with threadpool_limits(1):  # Idle threads would count as time.
+        compare(tune())
