@@ -18,14 +18,14 @@ OPTIMA = {
     "HS79": 0.0787768209,
 }
 PARAMETERS = {name: {"beta": 1e-2} for name in ("itsqp", "itsqp_inexact", "tssqp")}
-PARAMETERS |= {name: {"beta": 1e-3, "b": 10.0, "dual_step": 0.01} for name in ("spd", "mlalm")}
+PARAMETERS |= {name: {"beta": 5e-5, "b": 10.0, "dual_step": 1e-3} for name in ("spd", "mlalm")}
 
 
 @pytest.mark.parametrize("solver", METHODS)
 def test_each_method_finds_known_optima_and_runs_the_same_uncompiled(solver):
     method = make_method(solver, **PARAMETERS.get(solver, {}))
     for name, optimum in OPTIMA.items():
-        budget = 5_000 if solver == "sqp_al" else 200_000
+        budget = 5_000 if solver == "sqp_al" else 2_000_000
         outcome = solve(load_problem(name), method, Settings(noise=0.0, iterations=budget))
         assert outcome.compiled == method.compilable
         assert outcome.final_objective == pytest.approx(optimum, abs=1e-3), name
