@@ -38,16 +38,20 @@ class SparseFactor:
         self.transposed = self.unit.T
         crowded = np.bincount(self.unit.indices, minlength=matrix.shape[1]) > max(200, 10 * np.sqrt(m))
         own, border = self.unit[:, ~crowded], self.unit[:, crowded]
-        system = own @ own.T + SHIFT * sparse.eye_array(m)
-        self.padding = np.zeros(border.shape[1])
-        if crowded.any():
-            system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(border.shape[1])]])
-        pivoting = 1e-3 if crowded.any() else 0.0
-        self.lu = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})
-        # A dependent row leaves a pivot of SHIFT times one plus the squared length of its coefficients.
+        gram, self.padding = own @ own.T, np.zeros(border.shape[1])
+
+        def factorize(shift: float) -> Any:
+            system, pivoting = gram + shift * sparse.eye_array(m), 0.0
+            if crowded.any():
+                system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(border.shape[1])]])
+                pivoting = 1e-3
+            return splu(sparse.csc_array(system), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})
+
+        self.lu, self.rank = factorize(SHIFT), m
         pivots = np.abs(self.lu.U.diagonal())
-        self.rank = m - int((pivots < 500 * SHIFT).sum())
-        self.may_be_deficient = bool((pivots < 1e5 * SHIFT).any())
+        if (pivots < 1e7 * SHIFT).any():
+            # A dependent row's pivot is the shift times a factor of any size, so see which pivots follow the shift.
+            self.rank -= int((np.abs(factorize(4 * SHIFT).U.diagonal()) > 2 * pivots).sum())
 
     def gram_solve(self, b: Vector) -> Vector:
         solution: Vector = self.lu.solve(np.concatenate([b, self.padding]))[: b.size]
@@ -85,7 +89,7 @@ class SparseFactor:
 
     def least_squares(self, c: Vector) -> Vector:
         b = self.scales * c
-        if self.may_be_deficient:
+        if self.rank < c.size:
             reachable = self.range_part(b)
             if np.linalg.norm(b - reachable) > 1e-10 * np.linalg.norm(b):
                 # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
