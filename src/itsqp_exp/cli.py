@@ -48,6 +48,8 @@ def run_command(main: Callable[[], int]) -> NoReturn:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)
+    except BrokenPipeError:  # As under `| head`: nobody is left to tell.
+        sys.exit(1)
     except OSError as error:
         print(f"Error: {describe_os_error(error)}", file=sys.stderr)
         sys.exit(1)
