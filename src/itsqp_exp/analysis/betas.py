@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.results.schema import FEASIBLE
+from itsqp_exp.scoring.criteria import FEASIBLE
 
 PUBLISHED = {"itsqp": 1e-3, "itsqp_inexact": 1e-3, "ssqp": 1.0, "ssqpl": 1.0}
 _CASE = ["label", "noise", "problem"]

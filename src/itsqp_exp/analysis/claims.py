@@ -7,7 +7,7 @@ import pandas as pd
 
 from itsqp_exp.analysis import betas
 from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
-from itsqp_exp.results.schema import FEASIBLE
+from itsqp_exp.scoring.criteria import FEASIBLE
 
 OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
 MIN_PROBLEMS = 20

@@ -10,12 +10,12 @@ from itsqp_exp.analysis import curves, groups, style
 from itsqp_exp.analysis.intervals import Estimate, estimate
 from itsqp_exp.analysis.page import Report
 from itsqp_exp.results.statistics import quantile
-from itsqp_exp.results.tuning import solved_threshold
+from itsqp_exp.scoring.criteria import is_solved
 
 
 def _row(label: str, runs: pd.DataFrame) -> dict[str, object]:
     solved = estimate(100 * runs.groupby("problem").solved.mean(), np.mean)
-    loosely = (runs.final_infeasibility <= 1e-3) & (runs.final_kkt <= solved_threshold(runs))
+    loosely = is_solved(runs.final_infeasibility, runs.final_kkt, runs.kkt_target, feasible=1e-3)
     return {
         "method": label,
         "solved, %": solved.value,

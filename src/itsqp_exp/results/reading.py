@@ -49,7 +49,9 @@ def load_results(output_dir: str | Path = "outputs", all_versions: bool = False)
             "Left out: %d jobs from earlier versions of a method or problem.", table.job_id[~table.current].nunique()
         )
         table = table[table.current]
-    return table.sort_values(["study", "solver", "noise", "beta", "seed", "job_id"], kind="stable", ignore_index=True)
+    table = table.sort_values(["study", "solver", "noise", "beta", "seed", "job_id"], kind="stable", ignore_index=True)
+    table.attrs["output_dir"] = str(store.output_dir.absolute())  # Where the table's traces are.
+    return table
 
 
 def load_traces(

@@ -1,11 +1,9 @@
-"""Format 1 of the result files. docs/results.md explains each column."""
+"""Format 2 of the result files. docs/results.md explains each column."""
 
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA_KEY = b"itsqp_exp"
-STATUSES = ("converged", "budget", "infeasible_stationary", "diverged", "rank_deficient", "error")
-FEASIBLE = 1e-6
 
 _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 
@@ -23,6 +21,7 @@ JOB_COLUMNS = {
     "budget_unit": _TEXT,
     "early_stop": _FLAG,
     "scale": _FLAG,
+    "finish": _TEXT,
     "noise_model": _TEXT,
     "objective_factor": _REAL,
     "constraint_factor": _REAL,
@@ -47,6 +46,7 @@ SOLVE_COLUMNS = {
     "final_infeasibility": _REAL,
     "final_kkt": _REAL,
     "final_objective": _REAL,
+    "kkt_target": _REAL,
     "solved": _FLAG,
     "samples_to_solve": _REAL,
     "kkt_estimated": _FLAG,
@@ -59,7 +59,9 @@ SOLVE_COLUMNS = {
     "mean_lagrangian_squared": _REAL,
     "compiled": _FLAG,
     "seconds": _REAL,
+    "refused": _FLAG,
     "message": _TEXT,
+    "traceback": _TEXT,
 }
 TRACE_COLUMNS = {
     "problem": _TEXT,

@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest, write_atomically
 from itsqp_exp.results import schema
+from itsqp_exp.results.migrations import migrate
 
 
 class DamagedFile(Exception):
@@ -27,7 +28,14 @@ class DamagedFile(Exception):
 
 @dataclass(frozen=True)
 class JobFile:
-    """One job's table, and its metadata: `name`, `config`, `versions`, `started`, `finished`, and two digests."""
+    """One job's table, in the present format, and its metadata.
+
+    name, config, versions:  what was asked for, and the libraries that did it.
+    sources:                 {file name: text} of the user's method and problems.
+    git:                     {"itsqp_exp", "method" or "problems": {"commit", "dirty"}}, for those in a checkout.
+    started, finished:       times, between which `preparing_seconds` went on compiling.
+    format, digest, traces_digest.
+    """
 
     path: Path
     table: pa.Table
@@ -66,9 +74,13 @@ def read_job(path: Path) -> JobFile:
         raise InputError(
             f"{path} has format {version}, and this release reads up to {schema.FORMAT_VERSION}; upgrade itsqp_exp."
         )
+    try:
+        table = migrate(table.replace_schema_metadata(), version)
+    except (KeyError, pa.ArrowException) as error:
+        raise DamagedFile(f"{path} is damaged") from error
     if not table.schema.equals(schema.RESULTS) or table.num_rows == 0:
         raise DamagedFile(f"{path} is damaged")
-    return JobFile(path, table.replace_schema_metadata(), metadata)
+    return JobFile(path, table, {"sources": {}, "git": {}, "preparing_seconds": 0.0} | metadata)
 
 
 def _encode(table: pa.Table, **options: Any) -> bytes:
@@ -95,7 +107,7 @@ def _trace_table(traces: Mapping[str, Mapping[str, Any]]) -> pa.Table:
 
 class Store:
     def __init__(self, output_dir: str | Path) -> None:
-        self.output_dir = Path(output_dir)
+        self.output_dir = Path(output_dir).expanduser()
         self.folder = self.output_dir / "results"
 
     def path(self, job_id: str) -> Path:

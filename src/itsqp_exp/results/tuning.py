@@ -11,14 +11,18 @@ import pandas as pd
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.results.reading import load_results
-from itsqp_exp.results.schema import FEASIBLE
+from itsqp_exp.scoring.criteria import FEASIBLE
 
-_CONDITIONS = ["noise", "noise_model", "problems_id", "budget", "scale", "objective_factor", "constraint_factor"]
-
-
-def solved_threshold(table: pd.DataFrame) -> pd.Series:
-    """The KKT error that counts as solved in each row, for artificial noise."""
-    return np.maximum(1e-6, 10 * np.sqrt(table.noise / table.budget))
+_CONDITIONS = [
+    "noise",
+    "noise_model",
+    "problems_id",
+    "budget",
+    "scale",
+    "finish",
+    "objective_factor",
+    "constraint_factor",
+]
 
 
 def best_settings(table: pd.DataFrame) -> pd.DataFrame:
@@ -26,9 +30,10 @@ def best_settings(table: pd.DataFrame) -> pd.DataFrame:
 
     Ties go to the smaller mean logarithm of the factor by which the final points miss being solved.
     """
-    target = solved_threshold(table)
     miss = np.log10(
-        np.maximum(table.final_infeasibility / FEASIBLE, table.final_kkt / target).fillna(np.inf).clip(1, 1e12)
+        np.maximum(table.final_infeasibility / FEASIBLE, table.final_kkt / table.kkt_target)
+        .fillna(np.inf)
+        .clip(1, 1e12)
     )
     keys = ["solver", "noise", "beta", "solver_options"]
     scores = table.assign(miss=miss).groupby(keys, as_index=False)[["solved", "miss"]].mean()

@@ -84,6 +84,7 @@ def make_job(
     options = {key: value for key, value in sorted(parameters.items()) if key != "beta" and value != defaults[key]}
     columns = asdict(settings) | {
         "study": study,
+        "finish": "own",
         "solver": solver,
         "solver_options": json.dumps(options),
         "beta": parameters["beta"],
@@ -117,7 +118,7 @@ def _solve_or_record(problem: Problem, method: Method, settings: Settings) -> tu
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
-        return m, Outcome("error", message=f"{type(error).__name__}: {error}"[:1000])
+        return m, Outcome("error", kkt_target=settings.target(), message=f"{type(error).__name__}: {error}"[:1000])
 
 
 def run_job(job: Job, store: Store, progress: bool = False) -> None:

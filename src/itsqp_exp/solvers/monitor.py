@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.scoring.criteria import FEASIBLE, STATIONARY
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.settings import FEASIBLE, STATIONARY, Settings
+from itsqp_exp.solvers.settings import Settings
 
 TRACE_COLUMNS = (
     "iteration", "gradient_samples", "objective", "infeasibility", "kkt", "jtc_norm", "rank",

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from itsqp_exp.native.record import Vector
+from itsqp_exp.scoring.criteria import is_solved
 from itsqp_exp.solvers.loop import DIVERGED, RUNNING, STATUSES, Loop
 from itsqp_exp.solvers.monitor import TRACE_COLUMNS
-from itsqp_exp.solvers.settings import FEASIBLE, Settings
+from itsqp_exp.solvers.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ class Outcome:
     x: Vector = field(default_factory=lambda: np.zeros(0))  # The final point, or the last finite one.
     best_x: Vector = field(default_factory=lambda: np.zeros(0))
     trace: dict[str, Vector] = field(default_factory=dict)  # TRACE_COLUMNS, and "x" with a row for each.
+    kkt_target: float = np.nan
+    refused: bool = False
+    traceback: str = ""
 
 
 def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -> Outcome:
@@ -49,7 +53,8 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -
         monitor.batch = min(monitor.batch, 200)
         monitor.estimate_gradient(it.x)  # For the variance of the problem's own samples.
     trace = dict(zip(TRACE_COLUMNS, monitor.trace[: monitor.rows].T, strict=True), x=monitor.points[: monitor.rows])
-    solved = finite and monitor.infeasibility <= FEASIBLE and monitor.kkt <= settings.target(monitor.variance)
+    target = settings.target(monitor.variance)
+    solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target)
     sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
     means = [(total / max(1, it.k) if finite else np.inf) if settings.diagnostics else np.nan for total in sums]
     return Outcome(
@@ -62,7 +67,9 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -
         final_infeasibility=float(monitor.infeasibility) if finite else np.inf,
         final_kkt=float(monitor.kkt) if finite else np.inf,
         final_objective=float(trace["objective"][-1]) if finite else np.nan,
+        kkt_target=target,
         solved=bool(solved),
+        refused=STATUSES[loop.status] == "rank_deficient",
         samples_to_solve=min(monitor.samples_to_solve, float(it.samples) if solved else np.inf),
         kkt_estimated=not monitor.model.has_gradient,
         min_rank=monitor.min_rank,

@@ -1,17 +1,14 @@
 """What a solve is given besides the problem and the method."""
 
-import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itsqp_exp.scoring.criteria import kkt_target
 from itsqp_exp.solvers.method import NonNegative, Positive, Range, check_fields
 
-# The paper's thresholds on |c|_inf and on the KKT error.
-FEASIBLE = 1e-6
-STATIONARY = 1e-4
 TRACE_POINTS = 40
 Budget = Annotated[int, Range(1, 10**9, closed=True)]
 
@@ -43,7 +40,7 @@ class Settings:
 
     def target(self, own_variance: float = 0.0) -> float:
         """The KKT error that counts as solved: ten times the error left in the mean of K samples."""
-        return max(1e-6, 10.0 * math.sqrt((self.noise + own_variance) / self.budget))
+        return float(kkt_target(self.noise + own_variance, self.budget))
 
     def marks(self) -> NDArray[np.int64]:
         """The iterations to trace. The point where a run ends is traced as well."""

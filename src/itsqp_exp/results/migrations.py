@@ -1,0 +1,29 @@
+"""Brings a table of an earlier format up to the present one, in memory. The files stay as they are."""
+
+import numpy as np
+import pyarrow as pa
+
+from itsqp_exp.results import schema
+from itsqp_exp.scoring.criteria import Status, kkt_target
+
+
+def _from_1(table: pa.Table) -> pa.Table:
+    old = {name: table[name].to_numpy() for name in ("noise", "budget", "solved", "final_kkt", "status")}
+    # Format 1 did not keep the variance of a problem's own samples. A solved run shows what it allowed at least.
+    target = np.maximum(kkt_target(old["noise"], old["budget"]), np.where(old["solved"], old["final_kkt"], 0.0))
+    added = {
+        "finish": ["own"] * table.num_rows,
+        "kkt_target": target,
+        "refused": old["status"] == Status.RANK_DEFICIENT.value,
+        "traceback": [""] * table.num_rows,
+    }
+    for name, values in added.items():
+        table = table.append_column(name, pa.array(values, schema.RESULTS.field(name).type))
+    return table
+
+
+def migrate(table: pa.Table, version: int) -> pa.Table:
+    """Raises KeyError if a column of that format is missing."""
+    if version == 1:
+        table = _from_1(table)
+    return table.select(schema.RESULTS.names)
