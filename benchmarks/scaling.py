@@ -17,9 +17,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from itsqp_exp.applications.control import poisson_control
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.solvers.registry import make_method
-from itsqp_exp.solvers.settings import Settings
-from itsqp_exp.solvers.solve import build_loop
 
 MESHES = (4, 7, 12, 23, 71, 224)
 # The solver, whether J is matrix-free, and whether the preconditioner is given.
@@ -36,9 +36,7 @@ def measure(case: str, mesh: int) -> dict[str, object]:
     solver, matrix_free, preconditioned = CASES[case]
     problem = poisson_control(mesh, cubic=10.0, matrix_free=matrix_free)
     problem = problem if preconditioned else replace(problem, preconditioner=None)
-    # With no true gradient and no batch, nothing is spent on measuring errors, as in `minimize`.
-    settings = Settings(noise=0.0, estimate_batch=0)
-    loop = build_loop(replace(problem, gradient=None), make_method(solver, beta=0.05), settings, native=False)
+    loop = build_loop(problem, make_method(solver, beta=0.05), Settings(noise=0.0))  # Unscored, as in `minimize`.
     times: list[float] = []
     with threadpool_limits(1):
         loop.advance(3)

@@ -17,13 +17,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
 from itsqp_exp.problems import catalogue, s2mpj
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.problems.sets import load_problem, select
+from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.registry import make_method
-from itsqp_exp.solvers.settings import Settings
-from itsqp_exp.solvers.solve import solve
 
 SOLVERS = ("itsqp", "ssqp", "ssqpl")
 BETAS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)

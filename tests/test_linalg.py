@@ -8,9 +8,9 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from itsqp_exp.linalg import matrices
 from itsqp_exp.linalg.krylov import Identity, LeastSquaresCG, Minres, ProjectedCG, Symmetric
 from itsqp_exp.linalg.matrices import MatrixJacobian
-from itsqp_exp.linalg.structured import StructuredJacobian, structure_of
+from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
 from itsqp_exp.native.layout import Image
-from itsqp_exp.native.program import compile_advance
+from itsqp_exp.native.program import link
 from itsqp_exp.native.record import Record
 
 KINDS = ["compiled", "dense", "sparse", "operator"]
@@ -49,10 +49,10 @@ def probe(request, monkeypatch):
             result.advance(0)
             return result
         pattern = np.ones(A.shape, bool) if pattern is None else pattern
-        result = Probe(StructuredJacobian(structure_of(sparse.csr_array(pattern * 1.0))), g, c)
+        result = Probe(PatternJacobian(structure_of(sparse.csr_array(pattern * 1.0))), g, c)
         result.J.values[:] = A[pattern]
         image = Image(result)
-        compile_advance(image.layout, None, "probe")(image.address, 0)
+        link(image)(0)
         image.read_back()
         return result
 
@@ -140,7 +140,7 @@ def test_columns_shared_by_all_rows(probe, own, m):
 
 
 def test_sparse_factorization_serves_well_conditioned_patterns():
-    J = StructuredJacobian(structure_of(sparse.csr_array(np.eye(30, 31) + np.eye(30, 31, 1))))
+    J = PatternJacobian(structure_of(sparse.csr_array(np.eye(30, 31) + np.eye(30, 31, 1))))
     J.values[:] = 1.0
     assert not J.is_pivoted()
     J.values[-4:] = 0.0, 1.0, 1.0, 0.0

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from itsqp_exp import Problem, Settings, from_casadi, load_problem, make_method, solve
+from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.solvers.registry import METHODS
-from itsqp_exp.solvers.solve import build_loop
 
 # From Hock and Schittkowski, Test Examples for Nonlinear Programming Codes.
 OPTIMA = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from itsqp_exp import Problem, Settings, load_problem, make_method
-from itsqp_exp.solvers.solve import build_loop
+from itsqp_exp.engine.setup import build_loop
 
 norm = np.linalg.norm
 

@@ -11,16 +11,17 @@ _HOMES = {
     "Iterate": "solvers.iterate",
     "Method": "solvers.method",
     "Problem": "problems.problem",
-    "Settings": "solvers.settings",
+    "Settings": "engine.settings",
     "from_casadi": "problems.graphs",
     "jitable": "native.record",
+    "Outcome": "scoring.outcome",
     "load_problem": "problems.sets",
     "load_results": "results.reading",
     "load_traces": "results.reading",
     "make_method": "solvers.registry",
     "minimize": "interface.minimize",
     "scipy_method": "interface.minimize",
-    "solve": "solvers.solve",
+    "solve": "scoring.solve",
 }
 __all__ = list(_HOMES)
 

@@ -1,11 +1,29 @@
-"""The error that bad input raises, and the wording shared by such errors."""
+"""The errors that bad input raises, the wording that they share, and notices."""
 
 import difflib
+import logging
+import os
 from collections.abc import Iterable
+from functools import cache
+
+log = logging.getLogger(__name__)
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the fix, so the command line prints it alone."""
+
+
+class Refusal(InputError):
+    """Raised by a method's `start` for a problem of a kind that it does not take. A sweep records it and goes on."""
+
+
+@cache
+def notify_once(text: str, everywhere: bool = False) -> None:
+    """Warn once in this process; with `everywhere`, also not again in the processes that it starts."""
+    if text and os.environ.get("ITSQP_NOTIFIED") != text:
+        log.warning("%s", text)
+        if everywhere:
+            os.environ["ITSQP_NOTIFIED"] = text
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

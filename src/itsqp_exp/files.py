@@ -56,13 +56,17 @@ def digest(*parts: object) -> str:
 def source_digest(*paths: Path) -> str:
     """A digest of Python files, or folders of them, that ignores comments, docstrings and layout."""
     found = [file for path in paths for file in (sorted(path.glob("*.py")) if path.is_dir() else [path])]
-    return digest(*(_code_digest(file) for file in found))
+    return digest(*(_file_digest(file) for file in found))
 
 
 @cache
-def _code_digest(path: Path) -> str:
+def _file_digest(path: Path) -> str:
     # Read once in a process: the digest must describe the code that was imported, not a later edit.
-    tree = ast.parse(path.read_bytes())
+    return code_digest(path.read_bytes())
+
+
+def code_digest(source: str | bytes) -> str:
+    tree = ast.parse(source)
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
             node.body = node.body[1:] or [ast.Pass()]

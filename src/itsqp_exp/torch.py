@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.engine.setup import prepare
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.linalg.jacobian import Jacobian
@@ -14,8 +16,6 @@ from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
-from itsqp_exp.solvers.settings import Settings
-from itsqp_exp.solvers.solve import build_loop
 
 MAX_JACOBIAN_ENTRIES = 100_000_000
 
@@ -57,8 +57,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if self._constraints(x0).size * x0.size > MAX_JACOBIAN_ENTRIES:
             raise InputError(f"constraints times parameters exceeds {MAX_JACOBIAN_ENTRIES:,}; use fewer of either.")
         problem = Problem("torch", x0, self._constraints, self._jacobian, sample=self._sample, replayable=False)
-        loop = build_loop(problem, make_method(method, **options), Settings(noise=0.0, iterations=steps), native=False)
-        self._it, self._method = loop.it, loop.method
+        self._it, self._method = prepare(problem, make_method(method, **options), Settings(noise=0.0, iterations=steps))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_it"):

@@ -8,8 +8,8 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import NonNegative, Range, checked
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.solvers.method import NonNegative, Range, checked
 
 COST = 0.1  # The weight of the control in the objective.
 MODES = 3

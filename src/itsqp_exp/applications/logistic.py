@@ -8,8 +8,8 @@ from scipy.special import expit
 from itsqp_exp.applications import optional_module
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Count, checked
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.solvers.method import Count, checked
 
 DATASETS = ("breast_cancer", "wine", "digits")
 LINEAR_CONSTRAINTS = 4

@@ -10,19 +10,22 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
+from itsqp_exp.engine.drive import run_uncompiled
+from itsqp_exp.engine.loop import RETURNED, Loop
+from itsqp_exp.engine.settings import Budget, Settings
+from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.interface.arguments import Objective, matrix_function, read_start, refuse_bounds
 from itsqp_exp.interface.constraints import read_constraints
 from itsqp_exp.interface.verdict import MESSAGES, Stationarity, check_stationarity
+from itsqp_exp.parameters import Count, NonNegative, check_fields, checked
 from itsqp_exp.problems.problem import Problem
+from itsqp_exp.scoring.criteria import FEASIBLE, Status
+from itsqp_exp.scoring.endings import is_infeasible_stationary, status_of
 from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.decomposition import Decomposition
-from itsqp_exp.solvers.loop import Loop
-from itsqp_exp.solvers.method import Count, Method, NonNegative, check_fields, checked
-from itsqp_exp.solvers.outcome import outcome_of
+from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method, method_class
-from itsqp_exp.solvers.settings import Budget, Settings
-from itsqp_exp.solvers.solve import build_loop, run_uncompiled
 
 
 @dataclass
@@ -35,7 +38,7 @@ class Options:
     scale: bool = False
     disp: Any = False
     trace: str = "log"
-    constraint_tol: NonNegative = 1e-6
+    constraint_tol: NonNegative = FEASIBLE
     check_samples: Count | None = None
     preconditioner: Any = None
 
@@ -71,7 +74,7 @@ def _after_step(callback: Any, bar: Any) -> Callable[[Loop], bool]:
             return False
         try:
             if wants_result:
-                state = OptimizeResult(x=it.x.copy(), nit=it.k, constr_violation=float(loop.monitor.infeasibility))
+                state = OptimizeResult(x=it.x.copy(), nit=it.k, constr_violation=float(loop.watcher.violation(it)))
                 answer = callback(intermediate_result=state)
             else:
                 answer = callback(it.x.copy())
@@ -143,44 +146,39 @@ def minimize(
         "sample_budget": common.sample_budget,
         "trace": common.trace,
     }
-    settings = Settings(noise=0.0, seed=common.seed, early_stop=False, scale=common.scale, estimate_batch=0, **limits)
-    loop = build_loop(problem, chosen, settings, native=False)
+    settings = Settings(noise=0.0, seed=common.seed, early_stop=False, scale=common.scale, **limits)
+    loop = build_loop(problem, chosen, settings)
     with tqdm(total=settings.budget, disable=not common.disp, unit="step") as bar:
         stopped = run_uncompiled(loop, _after_step(callback, bar))
-    outcome = outcome_of(loop, settings, False, 0.0)
-
-    status = reason = outcome.status
-    violation = float(np.abs(block.values(outcome.x)).max(initial=0.0))
+    it, final, history = loop.it, loop.final_x(), loop.watcher.columns()
+    violation = float(np.abs(block.values(final)).max(initial=0.0))
+    stuck = loop.ending == RETURNED and is_infeasible_stationary(it, violation, np.empty(it.n), np.empty(it.m))
+    status = reason = status_of(loop.ending, stuck, converged=False).value
     check, rank = Stationarity(np.inf, np.nan, np.full(block.size, np.nan), False), -1
-    if status != "diverged":
-        samples, scale = (
-            common.check_samples or max(1, outcome.iterations // 10),
-            min(1.0, float(np.linalg.norm(first))),
-        )
-        check, rank = (
-            check_stationarity(objective.gradient, outcome.x, loop.it.J, samples, tolerance, scale),
-            loop.it.J.rank(),
-        )
-    if status in ("budget", "converged"):
+    if status != Status.DIVERGED:
+        samples, scale = common.check_samples or max(1, it.k // 10), min(1.0, float(np.linalg.norm(first)))
+        check, rank = check_stationarity(objective.gradient, final, it.J, samples, tolerance, scale), it.J.rank()
+    if status == Status.BUDGET:
         feasible = violation <= common.constraint_tol
-        status = "converged" if feasible and check.plausible else "stopped" if stopped else "budget"
-        reason = status if status != "budget" else "not_stationary" if feasible else "infeasible"
+        status = Status.CONVERGED.value if feasible and check.plausible else "stopped" if stopped else status
+        reason = status if status != Status.BUDGET else "not_stationary" if feasible else "infeasible"
+    value = np.nan if status == Status.DIVERGED else float(history["objective"][-1])
     return OptimizeResult(
-        x=outcome.x.copy(),
-        fun=outcome.final_objective if fun else None,
-        success=status == "converged",
+        x=final.copy(),
+        fun=value if fun else None,
+        success=status == Status.CONVERGED,
         status=status,
         message=MESSAGES[reason],
-        multipliers=check.multipliers * loop.monitor.model.row_factors,
+        multipliers=check.multipliers * it._model.row_factors,
         constr_violation=violation,
         kkt_error=check.kkt,
         kkt_standard_error=check.standard_error,
         rank=rank if rank >= 0 else None,
-        nit=outcome.iterations,
+        nit=it.k,
         nfev=objective.values,
         njev=objective.gradients,
-        capped_solves=outcome.capped_solves,
-        history=OptimizeResult({name: column for name, column in outcome.trace.items() if name != "kkt"}),
+        capped_solves=loop.method.capped_solves,
+        history=OptimizeResult(history),
     )
 
 

@@ -11,7 +11,7 @@ RANK_TOLERANCE = 1e-12
 class Jacobian(Record, ABC):
     """An m x n matrix J of any rank. It is factorized when first needed, once for each new value.
 
-    Each operation writes into `out`, which must not be its input, and returns it.
+    Each operation writes into `out`, which may be its input, and returns it.
     `products` counts the calls of `times` and `transpose_times`.
     """
 
@@ -49,6 +49,10 @@ class Jacobian(Record, ABC):
     @abstractmethod
     def row_norms(self, out: Vector, order: float) -> Vector:
         """The norm of each row; `order` is 2.0 or inf."""
+
+    @abstractmethod
+    def toarray(self) -> Vector:
+        """J as a new m x n array, which takes time and memory of order m n; for an operator, m products."""
 
     @abstractmethod
     def distance(self, other: "Jacobian") -> float:

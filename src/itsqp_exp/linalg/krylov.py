@@ -6,7 +6,7 @@ import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, scaled
-from itsqp_exp.native.record import Record, Vector, jitable
+from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 
 
 class Identity(Record):
@@ -44,6 +44,13 @@ def to_boundary(v: Vector, p: Vector, radius: float) -> float:
     return (root - along) / length if length > 0.0 else 0.0
 
 
+@jitable
+def dogleg_point(cauchy: Vector, newton: Vector, radius: float, out: Vector) -> Vector:
+    """Where the path from `cauchy`, inside the radius, to `newton` leaves it. `out` may be `newton`."""
+    leg = add_scaled(newton, -1.0, cauchy, out)
+    return add_scaled(cauchy, to_boundary(cauchy, leg, radius), leg, out)
+
+
 class LeastSquaresCG(Record):
     """Conjugate gradients on (J' M J + damping I) v = -J' M c from 0, with Steihaug's stop at a boundary."""
 
@@ -51,6 +58,7 @@ class LeastSquaresCG(Record):
         self.residual, self.image, self.weighted = np.zeros(m), np.zeros(m), np.zeros(m)
         self.gradient, self.p = np.zeros(n), np.zeros(n)
 
+    @compiled_once
     def solve(
         self, J: Jacobian, M: Identity, c: Vector, damping: float, radius: float, tolerance: float, v: Vector
     ) -> Vector:
@@ -86,6 +94,7 @@ class ProjectedCG(Record):
     def __init__(self, n: int) -> None:
         self.residual, self.p, self.Hp, self.work = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
 
+    @compiled_once
     def solve(self, J: Jacobian, H: Identity, b: Vector, u: Vector) -> Vector:
         r = J.project(J.project(b, self.work), self.residual)
         squared = dot(r, r)
@@ -136,6 +145,7 @@ class Minres(Record):
         """Termination Test 1."""
         return norm(residual[self.n :]) <= max_r and norm(residual[: self.n]) <= max_rho
 
+    @compiled_once
     def solve(self, J: Jacobian, H: Identity, M: Identity, b: Vector, max_r: float, max_rho: float, cap: int) -> bool:
         """Stop at the first iterate with |J u| <= max_r and |H u + J'y + b| <= max_rho; False if none is found."""
         x, residual = fill(0.0, self.solution), fill(0.0, self.residual)

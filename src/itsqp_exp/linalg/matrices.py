@@ -3,11 +3,13 @@
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from itsqp_exp.linalg.jacobian import RANK_TOLERANCE, Jacobian
-from itsqp_exp.linalg.large import OperatorFactor, SparseFactor
+from itsqp_exp.linalg.dense import DenseFactor
+from itsqp_exp.linalg.jacobian import Jacobian
+from itsqp_exp.linalg.operator import OperatorFactor
+from itsqp_exp.linalg.sparse import SparseFactor
 from itsqp_exp.native.record import Vector
 
 # A sparse matrix with at most this many entries, zeros included, is faster as an array.
@@ -21,39 +23,6 @@ class Factor(Protocol):
     def project(self, g: Vector) -> Vector: ...
     def least_squares(self, c: Vector) -> Vector: ...
     def multipliers(self, g: Vector) -> Vector: ...
-
-
-class DenseFactor:
-    """The SVD of J with its rows scaled to length 1."""
-
-    def __init__(self, matrix: Vector) -> None:
-        largest = np.abs(matrix).max(axis=1, initial=0.0)
-        unit = matrix / np.where(largest > 0, largest, 1.0)[:, None]
-        lengths = np.linalg.norm(unit, axis=1)
-        self.lengths = largest * lengths
-        self.divisors = np.where(largest > 0, self.lengths, np.inf)
-        # A NaN in J comes back through the products, which ends the solve as diverged.
-        left, values, right = np.linalg.svd(np.nan_to_num(unit / np.maximum(lengths, 1.0)[:, None]), False)
-        self.rank = int((values > RANK_TOLERANCE).sum())
-        self.left, self.values, self.right = left[:, : self.rank], values[: self.rank], right[: self.rank]
-
-    def project(self, g: Vector) -> Vector:
-        return g - (self.right @ g) @ self.right
-
-    def least_squares(self, c: Vector) -> Vector:
-        b = c / self.divisors
-        z = b @ self.left
-        if 0 < self.rank < c.size and np.linalg.norm(self.left @ z - b) > 1e-14 * np.linalg.norm(b):
-            # No solution, so the rows' scales matter. QR is accurate if the longest rows come first.
-            rows = np.argsort(-self.lengths)
-            q, r, order = linalg.qr(
-                (self.lengths[:, None] * self.left)[rows], mode="economic", pivoting=True, check_finite=False
-            )
-            z[order] = linalg.solve_triangular(r, c[rows] @ q, check_finite=False)
-        return (z / self.values) @ self.right
-
-    def multipliers(self, g: Vector) -> Vector:
-        return self.left @ (self.right @ g / self.values) / self.divisors
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -123,6 +92,13 @@ class MatrixJacobian(Jacobian):
     def row_norms(self, out: Vector, order: float) -> Vector:
         out[:] = _row_norms(self.held[0], order)
         return out
+
+    def toarray(self) -> Vector:
+        matrix = self.held[0]
+        if isinstance(matrix, LinearOperator):
+            return np.array([self.held[1] @ np.eye(1, self.m, i)[0] for i in range(self.m)]).reshape(self.m, self.n)
+        array: Vector = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
+        return array
 
     def distance(self, other: Any) -> float:
         return float(np.linalg.norm(_row_norms(self.held[0] - other.held[0], 2.0)))

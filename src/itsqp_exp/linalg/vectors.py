@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from itsqp_exp.native.arrays import overlap
 from itsqp_exp.native.record import Vector, compiled_as, jitable
 
 
@@ -122,3 +123,15 @@ def _draw_normal(rng: np.random.Generator, out: Vector) -> Vector:
 def draw_normal(rng: np.random.Generator, out: Vector) -> Vector:
     """Standard normal draws; the same ones compiled and uncompiled."""
     return rng.standard_normal(out=out)
+
+
+def _apart_from(out: Vector, a: Vector, spare: Vector) -> Vector:
+    if overlap(a, out):
+        return copy(a, spare[: a.size])
+    return a
+
+
+@compiled_as(_apart_from)
+def apart_from(out: Vector, a: Vector, spare: Vector) -> Vector:
+    """`a`, or if it shares memory with `out`, a copy of it in `spare`."""
+    return copy(a, spare[: a.size]) if np.may_share_memory(a, out) else a

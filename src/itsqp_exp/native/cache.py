@@ -1,20 +1,23 @@
 """The on-disk cache of traced problems and machine code. Any entry can be rebuilt."""
 
+import contextlib
 import logging
 import os
 import pickle
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from itsqp_exp.files import digest, source_digest, write_atomically
+from itsqp_exp.native import waiting
+from itsqp_exp.native.pruning import note_growth
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -22,7 +25,7 @@ T = TypeVar("T")
 
 def cache_folder(kind: str) -> Path:
     """The folder for one kind of entry, under `ITSQP_CACHE` or the user's cache folder."""
-    folder = Path(os.environ.get("ITSQP_CACHE") or user_cache_path("itsqp_exp")).absolute() / kind
+    folder = Path(os.environ.get("ITSQP_CACHE") or user_cache_path("itsqp_exp")).expanduser().absolute() / kind
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -31,20 +34,52 @@ def cache_folder(kind: str) -> Path:
 def machine() -> str:
     """A digest of what machine code depends on; the nodes of a cluster can share one cache."""
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    return digest(processor, llvmlite.__version__, np.__version__, source_digest(Path(__file__).parent))
+    generator = source_digest(*(Path(__file__).with_name(name) for name in ("kernel.py", "lowering.py")))
+    return digest(processor, llvmlite.__version__, np.__version__, generator)
 
 
-def cached(kind: str, key: str, build: Callable[[], T]) -> T:
-    """The value stored for `key`, built first if it is missing or fails its checksum."""
+class Busy(Exception):
+    """Another process is building the entry."""
+
+
+def _read(path: Path) -> tuple[Any] | None:
+    try:
+        stored = path.read_bytes()
+    except FileNotFoundError:  # Never built, or pruned.
+        return None
+    if stored[:16] != digest(stored[16:]).encode():
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # Pruning goes by last use.
+    return (pickle.loads(stored[16:]),)
+
+
+def cached(
+    kind: str, key: str, build: Callable[[], T], wait: bool = True, keep: Callable[[T], bool] = lambda _: True
+) -> T:
+    """The value stored for `key`, built first if it is missing or fails its checksum.
+
+    Without `wait`, raises Busy instead of waiting for another process. A value is stored only if `keep` agrees.
+    """
     path = cache_folder(kind) / digest(key, machine())
-    with FileLock(path.with_suffix(".lock")):
-        if path.exists():
-            stored = path.read_bytes()
-            if stored[:16] == digest(stored[16:]).encode():
-                value: T = pickle.loads(stored[16:])
+    value: T
+    with waiting.counted():
+        if found := _read(path):
+            (value,) = found
+            return value
+        try:
+            lock = FileLock(path.with_suffix(".lock")).acquire(blocking=wait)
+        except Timeout:
+            raise Busy from None
+        with lock:
+            if found := _read(path):
+                (value,) = found
                 return value
-            log.warning("The cache entry %s is damaged; rebuilding it.", path)
-        value = build()
-        payload = pickle.dumps(value)
-        write_atomically(path, digest(payload).encode() + payload)
+            if path.exists():
+                log.warning("The cache entry %s is damaged; rebuilding it.", path)
+            value = build()
+            if keep(value):
+                payload = pickle.dumps(value)
+                write_atomically(path, digest(payload).encode() + payload)
+                note_growth(path.parents[1], len(payload))
         return value

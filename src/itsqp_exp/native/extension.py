@@ -6,27 +6,43 @@ on every array access, which would cost more than an iteration on a small proble
 
 import inspect
 import operator
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, errors, types
+from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.core.typing import templates
 from numba.extending import intrinsic, models, overload, register_model
 from numba.np.arrayobj import populate_array
 
 from itsqp_exp.files import digest
-from itsqp_exp.native.layout import Layout, text_code
-from itsqp_exp.native.record import OPTIONS
+from itsqp_exp.native.arrays import assign
+from itsqp_exp.native.compiler import OPTIONS, Unfaithful, call_type, emit_call
+from itsqp_exp.native.layout import Hidden, Layout, text_code
+from itsqp_exp.native.record import Vector
+from itsqp_exp.sources.imports import is_core
 
 _WORD = ir.IntType(64)
 _SCALARS = {"float": types.float64, "int": types.int64, "bool": types.boolean}
+_VECTOR = types.Array(types.float64, 1, "C")
+_RETURNS = {None: types.none, bool: types.boolean, int: types.int64, float: types.float64, Vector: _VECTOR}
 
 
 class RecordType(types.Type):
     """Holds a name only, so that Numba can pickle it; `_LAYOUTS` has the rest."""
+
+    def check_assignment(self, name: str, given: Any) -> str:
+        """What is wrong with assigning this type to an attribute, which Numba would cast silently."""
+        held = _numba_type(_field(self, name).kind)
+        inner, offered = (kind.dtype if isinstance(kind, types.Array) else kind for kind in (held, given))
+        if isinstance(inner, types.Integer | types.Boolean) and not isinstance(offered, type(inner) | types.Boolean):
+            start = "0.0" if held is inner else "np.zeros(...)"
+            return f"`{name}` starts as {inner} and here becomes {offered}; start it as a float, such as {start}."
+        if not isinstance(inner, types.Number | types.Boolean) or isinstance(offered, types.Complex):
+            return f"`{name}` cannot be replaced in compiled code; start it as a number or an array."
+        return ""
 
 
 class TextType(types.Type):
@@ -51,10 +67,14 @@ def record_type(layout: Layout) -> RecordType:
 def _numba_type(kind: Any) -> Any:
     if isinstance(kind, Layout):
         return record_type(kind)
+    if isinstance(kind, Hidden):
+        return types.pyobject
     if isinstance(kind, tuple):
         return types.Array(getattr(types, kind[0]), kind[1], "C")
     if kind == "generator":
         return types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+    if kind == "none":
+        return types.none
     return TextType("text") if kind == "text" else _SCALARS[kind]
 
 
@@ -62,24 +82,62 @@ def _field(record: RecordType, name: str) -> Any:
     return next((field for field in _LAYOUTS[record.name].fields if field.name == name), None)
 
 
+class Shared(NamedTuple):
+    """A `compiled_once` method at given types. Its callers hold only the symbol."""
+
+    symbol: str
+    function: Callable[..., Any]
+    signature: Any
+
+
+SHARED: dict[str, Shared] = {}
+
+
+def _shared_type(kind: Any) -> Any:
+    """The type as a shared function takes it, or None for one that it does not."""
+    kind = types.unliteral(kind)
+    if isinstance(kind, RecordType):
+        return kind if is_core(_LAYOUTS[kind.name].cls.__module__) else None
+    plain = (*_SCALARS.values(), _VECTOR, _VECTOR.copy(ndim=2), _numba_type("generator"))
+    return kind if kind in plain else None
+
+
+def _shared(function: Callable[..., Any], args: Any) -> Shared | None:
+    """None if this call must be compiled into its caller, where a fault in it is then reported."""
+    kinds = [_shared_type(kind) for kind in args]
+    if not hasattr(function, "compiled_once") or None in kinds or len(kinds) != function.__code__.co_argcount:
+        return None
+    symbol = f"{function.__name__}_{digest(function.__module__, function.__qualname__, *map(str, kinds))}"
+    return SHARED.setdefault(symbol, Shared(symbol, function, _RETURNS[function.__annotations__["return"]](*kinds)))
+
+
+def _call_shared(context: Any, builder: Any, shared: Shared, args: Any) -> Any:
+    returns, kinds = shared.signature.return_type, shared.signature.args
+    prototype = context.call_conv.get_function_type(returns, kinds)
+    declared = cgutils.get_or_insert_function(builder.module, prototype, shared.symbol)
+    status, result = context.call_conv.call_function(builder, declared, returns, kinds, args)
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return result
+
+
 @cache
 def _method_template(function: Any) -> Any:
-    # Code from outside the package gets index checks: a slip there must not corrupt memory.
-    foreign = not function.__module__.startswith("itsqp_exp.")
-    jitted = numba.jit(nopython=True, boundscheck=foreign, **OPTIONS)(function)
-    dispatcher = types.Dispatcher(jitted)
-
     class Template(templates.AbstractTemplate):
         key = (RecordType, function)
         this: Any
-        owner = jitted  # The dispatcher's type holds only a weak reference to it.
 
-        def generic(self, args: Any, kws: Any) -> Any:
-            return dispatcher.get_call_type(self.context, (self.this, *args), kws).as_method()
+        def generic(self, args: Any, keywords: Any) -> Any:
+            if shared := _shared(function, (self.this, *args)):
+                return shared.signature.replace(pysig=inspect.signature(function)).as_method()
+            kinds = [types.unliteral(kind) if isinstance(kind, types.Number | types.Boolean) else kind for kind in args]
+            return call_type(self.context, function, (self.this, *kinds), keywords).as_method()
 
     @lower_builtin(Template.key, RecordType, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_function(dispatcher, signature)(builder, args)
+        if (shared := _shared(function, signature.args)) and shared.signature == signature:
+            return _call_shared(context, builder, shared, args)
+        return emit_call(context, builder, function, signature, args)
 
     return Template
 
@@ -89,10 +147,20 @@ class _Attributes(templates.AttributeTemplate):
     key = RecordType
 
     def generic_resolve(self, record: RecordType, name: str) -> Any:
-        if field := _field(record, name):
+        cls, field = _LAYOUTS[record.name].cls, _field(record, name)
+        if field and isinstance(field.kind, Hidden):
+            raise Unfaithful(
+                f"`{name}` is {field.kind.what}, which compiled code cannot hold; make it a number or an array of "
+                "float64 or int64 with its final size, or set `compilable = False` in the class."
+            )
+        if field:
             return _numba_type(field.kind)
-        function = getattr(_LAYOUTS[record.name].cls, name, None)
-        return types.BoundFunction(_method_template(function), record) if inspect.isfunction(function) else None
+        function = inspect.getattr_static(cls, name, None)
+        if inspect.isfunction(function):
+            return types.BoundFunction(_method_template(function), record)
+        if function is not None:
+            raise Unfaithful(f"`{name}` is no plain method and no attribute of the instance; make it one of these.")
+        raise Unfaithful(f"{cls.__name__} has no `{name}` when the solve starts; check the name, or set it in `start`.")
 
 
 def _slot(builder: Any, pointer: Any, slot: int, kind: Any) -> Any:
@@ -129,15 +197,13 @@ def _get(context: Any, builder: Any, record: RecordType, pointer: Any, name: str
             setattr(bits, function, _load_fixed(builder, pointer, slot + offset, _WORD))
         generator.bit_generator = bits._getvalue()
         return generator._getvalue()
+    if kind == "none":
+        return context.get_dummy_value()
     if kind == "bool":
         return builder.trunc(builder.load(_slot(builder, pointer, slot, _WORD)), ir.IntType(1))
     if kind in ("float", "int"):
         return builder.load(_slot(builder, pointer, slot, context.get_value_type(result)))
     return _load_fixed(builder, pointer, slot, context.get_value_type(result))
-
-
-def _copy_into(target: Any, source: Any) -> None:
-    target[...] = source
 
 
 @lower_setattr_generic(RecordType)
@@ -146,11 +212,10 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
     _, kind, slot = _field(record, name)
     held = _numba_type(kind)
     if isinstance(held, types.Array):
-        target = _get(context, builder, record, args[0], name)
-        context.compile_internal(builder, _copy_into, types.none(held, given), [target, args[1]])
+        function = context.typing_context.resolve_value_type(assign)
+        call = function.get_call_type(context.typing_context, (held, given), {})
+        context.get_function(function, call)(builder, [_get(context, builder, record, args[0], name), args[1]])
         return
-    if kind not in _SCALARS or (kind != "float" and isinstance(given, types.Float)):
-        raise errors.TypingError(f"self.{name} started as {held} and cannot become {given}; start a float at 0.0")
     value = context.cast(builder, args[1], given, held)
     if kind == "bool":
         value = builder.zext(value, _WORD)
@@ -163,7 +228,7 @@ def _code_of(typing_context: Any, text: Any) -> Any:
 
 
 def _overload_comparison(compare: Any) -> None:
-    @overload(compare, prefer_literal=True, strict=False, jit_options={"forceinline": True})
+    @overload(compare, prefer_literal=True, strict=False, jit_options=OPTIONS)
     def with_literal(text: Any, literal: Any) -> Any:
         if isinstance(text, TextType) and isinstance(literal, types.StringLiteral):
             code = text_code(literal.literal_value)
@@ -173,13 +238,3 @@ def _overload_comparison(compare: Any) -> None:
 
 _overload_comparison(operator.eq)
 _overload_comparison(operator.ne)
-
-
-@intrinsic
-def record_at(typing_context: Any, address: Any, reference: Any) -> Any:
-    """The record of the referenced type whose image starts at `address`."""
-
-    def cast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
-
-    return reference.instance_type(address, reference), cast

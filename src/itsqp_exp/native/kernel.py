@@ -1,14 +1,17 @@
 """Loads generated machine code and calls it, from Python and from compiled code."""
 
 import ctypes
+import sys
 from functools import cache
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
+import numba
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
+from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector, compiled_as
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
@@ -16,18 +19,44 @@ _ADDRESSES: dict[str, int] = {}
 
 
 class MachineCode(NamedTuple):
-    """An object file with one function, `void symbol(in0, in1, out0, out1)`, of pointers to doubles."""
+    """An object file with one function. A kernel's is `void symbol(in0, in1, out0, out1)`, of pointers to doubles."""
 
     symbol: str
     object_file: bytes
 
     def load(self) -> int:
         """The function's address in this process."""
-        if self.symbol not in _ADDRESSES:
-            _engine().add_object_file(llvm.ObjectFileRef.from_data(self.object_file))
-            _engine().finalize_object()
-            _ADDRESSES[self.symbol] = _engine().get_function_address(self.symbol)
-        return _ADDRESSES[self.symbol]
+        return _ADDRESSES.get(self.symbol) or load_together([self])
+
+
+def load_together(codes: list[MachineCode]) -> int:
+    """Load object files that may call each other, and those loaded before. Returns the address of the first."""
+    new = [code for code in codes if code.symbol not in _ADDRESSES]
+    for code in new:
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
+    _engine().finalize_object()
+    _ADDRESSES.update({code.symbol: _engine().get_function_address(code.symbol) for code in new})
+    return _ADDRESSES[codes[0].symbol]
+
+
+def _obstacle() -> str:
+    if numba.config.DISABLE_JIT:
+        return "NUMBA_DISABLE_JIT is set"
+    if sys.platform == "win32":  # Trying would abort the process: LLVM loads no COFF object files.
+        return "generated code cannot be loaded on Windows; it can under WSL"
+    try:
+        llvm.check_jit_execution()
+        _engine()
+    except (OSError, RuntimeError) as error:
+        return f"this system does not load generated code ({error})"
+    return ""
+
+
+@cache
+def can_run_machine_code() -> bool:
+    if obstacle := _obstacle():
+        notify_once(f"Everything runs uncompiled, which is much slower: {obstacle}.", everywhere=True)
+    return not obstacle
 
 
 def target_machine() -> Any:

@@ -3,28 +3,55 @@
 import ctypes
 import struct
 import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from itsqp_exp.native.box import Box
 from itsqp_exp.native.record import Record
 
 
+class Hidden(NamedTuple):
+    """The kind of an attribute that compiled code cannot see."""
+
+    what: str
+
+
 class Field(NamedTuple):
-    """`kind` is float, int, bool, text, generator, an array's (dtype, ndim) or a record's Layout."""
+    """`kind` is float, int, bool, text, none, generator, an array's (dtype, ndim), a record's Layout, or Hidden."""
 
     name: str
     kind: Any
     slot: int
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """There is one object for each layout, so that comparing and hashing cost nothing."""
+
     cls: type
     fields: tuple[Field, ...]
+    codes: str  # For `struct`.
+
+
+@cache
+def _layout(cls: type, names: tuple[str, ...], kinds: tuple[Any, ...]) -> Layout:
+    fields, codes = [], ""
+    for name, kind in zip(names, kinds, strict=True):
+        fields.append(Field(name, kind, len(codes)))
+        if type(kind) is tuple:
+            codes += "q" * (1 + kind[1])
+        elif not isinstance(kind, Hidden):
+            codes += _CODES.get(kind, "q")
+    return Layout(cls, tuple(fields), codes)
 
 
 _SCALARS = {float: "float", np.float64: "float", int: "int", np.int64: "int", bool: "bool", np.bool_: "bool"}
-_CODES = {"float": "d", "int": "q", "bool": "q"}
+_CODES = {"float": "d", "none": "", "generator": "qqqq"}
+_CHANGING = frozenset(_SCALARS.values())
 _DTYPES = {np.dtype(np.float64): "float64", np.dtype(np.int64): "int64"}
 
 
@@ -43,51 +70,73 @@ def _generator_slots(generator: np.random.Generator) -> list[int]:
     return list((ctypes.c_int64 * 4).from_address(_capsule_pointer(generator.bit_generator.capsule, b"BitGenerator")))
 
 
+def _describe(value: Any) -> Hidden:
+    if isinstance(value, np.ndarray):
+        return Hidden(f"an array of {value.dtype}" if value.flags.c_contiguous else "an array that is not contiguous")
+    return Hidden("a number above 2**63" if type(value) is int else f"a {type(value).__name__}")
+
+
 class Image:
     """A record and the records it holds, laid out for compiled code. Arrays are shared, scalars copied."""
 
-    layout: Layout
-    address: int
-
-    def __init__(self, record: Record, images: dict[int, "Image"] | None = None) -> None:
-        self._images = {} if images is None else images
-        self._record = record
-        fields: list[Field] = []
+    def __init__(self, record: Record, family: dict[int, "Image"] | None = None) -> None:
+        self.record, self.family = record, {} if family is None else family
+        self.family[id(record)] = self
+        kinds: list[Any] = []
         slots: list[Any] = []
-        codes = ""
-        for name, value in vars(record).items():
+        for value in vars(record).values():
             kind: Any = _SCALARS.get(type(value))
-            if kind:
-                content = [value if kind == "float" else int(value)]
+            if kind and (kind == "float" or abs(int(value)) < 2**63):
+                slots.append(value if kind == "float" else int(value))
             elif type(value) is np.ndarray and value.dtype in _DTYPES and value.flags.c_contiguous:
-                kind, content = (_DTYPES[value.dtype], value.ndim), [value.ctypes.data, *value.shape]
+                kind = _DTYPES[value.dtype], value.ndim
+                slots += value.ctypes.data, *value.shape
             elif isinstance(value, Record):
-                if id(value) not in self._images:
-                    self._images[id(value)] = Image(value, self._images)
-                kind, content = self._images[id(value)].layout, [self._images[id(value)].address]
+                inner = self.of(value)
+                kind = inner.layout
+                slots.append(inner.address)
             elif isinstance(value, str):
-                kind, content = "text", [text_code(value)]
+                kind = "text"
+                slots.append(text_code(value))
             elif isinstance(value, np.random.Generator):
-                kind, content = "generator", _generator_slots(value)
+                kind = "generator"
+                slots += _generator_slots(value)
             else:
-                continue
-            fields.append(Field(name, kind, len(slots)))
-            slots += content
-            codes += "d" if kind == "float" else "q" * len(content)
-        self.layout = Layout(type(record), tuple(fields))
-        self._codes = codes
-        self._memory = ctypes.create_string_buffer(struct.pack(codes, *slots))
-        self.address = ctypes.addressof(self._memory)
+                kind = "none" if value is None else _describe(value)
+            kinds.append(kind)
+        cls: type = type(record)
+        self.layout: Layout = _layout(cls, tuple(vars(record)), tuple(kinds))
+        self.memory = ctypes.create_string_buffer(struct.pack(self.layout.codes, *slots))
+        self.address: int = ctypes.addressof(self.memory)
+
+    def of(self, record: Record) -> "Image":
+        """The image of another record of the same family."""
+        return self.family.get(id(record)) or Image(record, self.family)
+
+    def descendants(self) -> list["Image"]:
+        """This image and those of all the records under it, once each."""
+        inner = [self.of(value).descendants() for value in vars(self.record).values() if isinstance(value, Record)]
+        return list(dict.fromkeys([self, *(image for group in inner for image in group)]))
+
+    def boxes(self) -> Iterator[tuple["Image", "Image"]]:
+        """Each box that holds something, and its content."""
+        for image in list(self.family.values()):
+            if isinstance(image.record, Box) and image.record.content is not None:
+                yield image, self.of(image.record.content)
+
+    def write(self, **whole_numbers: int) -> None:
+        for name, _, slot in self.layout.fields:
+            if name in whole_numbers:
+                struct.pack_into("q", self.memory, 8 * slot, whole_numbers[name])
 
     def read_back(self) -> None:
         """Copy the scalars that compiled code has changed into the Python objects."""
-        for image in (self, *self._images.values()):
-            values = struct.unpack_from(image._codes, image._memory)
-            attributes = vars(image._record)
+        for image in self.family.values():
+            values, attributes = struct.unpack_from(image.layout.codes, image.memory), vars(image.record)
             for name, kind, slot in image.layout.fields:
-                if type(kind) is str and kind in _CODES:
+                if kind in _CHANGING:
                     attributes[name] = bool(values[slot]) if kind == "bool" else values[slot]
 
     def release(self) -> None:
         """Break the reference cycle among the images, so that their arrays are freed at once."""
-        self._images.clear()
+        self.family.clear()

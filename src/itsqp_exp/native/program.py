@@ -1,91 +1,144 @@
-"""Compiles `record.advance(stop)` once for each layout and source, and keeps the machine code on disk."""
+"""Compiles a record's `advance` and the shared functions that it calls, each once, and keeps them on disk."""
 
-import contextlib
+import ctypes
 import logging
-import re
-import shutil
 import sys
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
-from filelock import FileLock
-from numba.core import errors
+from numba.core import errors, types
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
-from itsqp_exp.files import digest, write_atomically
-from itsqp_exp.native.cache import cache_folder, machine
-from itsqp_exp.native.extension import record_at, record_type
-from itsqp_exp.native.layout import Layout
+from itsqp_exp.files import digest
+from itsqp_exp.native import waiting
+from itsqp_exp.native.box import RAISED
+from itsqp_exp.native.cache import Busy, cached
+from itsqp_exp.native.compiler import NotCompiled, dispatcher_of, register
+from itsqp_exp.native.extension import Shared, record_type
+from itsqp_exp.native.kernel import load_together
+from itsqp_exp.native.layout import Image, Layout
+from itsqp_exp.native.objects import Piece, build_piece
+from itsqp_exp.native.reasons import explain
+from itsqp_exp.sources.fingerprint import fingerprint
+from itsqp_exp.sources.imports import compiled_core, is_core, is_ours
 
 log = logging.getLogger(__name__)
-Advance = Callable[[int, int], bool]
-
-
-def _checksum(folder: Path) -> bytes:
-    return digest(*(file.read_bytes() for file in sorted(folder.rglob("*.nb?")))).encode()
-
-
-_KIND: Any = None  # `_compile` binds it, in a copy of `_entry`, to the type of the record.
-
-
-def _entry(address: int, stop: int) -> Any:
-    return record_at(address, _KIND).advance(stop)
-
-
-def _compile(kind: Any, folder: Path | None) -> Advance:
-    # A closure would not do: Numba puts its pickle, which differs between processes, in the cache key.
-    entry = FunctionType(_entry.__code__, {**globals(), "_KIND": kind})
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)
-    try:
-        dispatcher = numba.jit(nopython=True, nogil=True, cache=folder is not None)(entry)
-    finally:
-        numba.config.CACHE_DIR = previous
-    compiled: Advance = dispatcher.compile("boolean(int64, int64)")
-    return compiled
-
-
-def _load_or_compile(kind: Any, source: str, title: str) -> Advance:
-    # Numba's cache has no lock or checksum and misses edits to callees, so each program gets a folder
-    # of its own, named after all of its source.
-    stamp = Path(__file__).stat()
-    key = digest(kind.name, source, machine(), numba.__version__, sys.version, __file__, stamp.st_mtime_ns)
-    folder = cache_folder("programs") / key
-    seal = folder / "checksum"
-    with FileLock(folder.with_suffix(".lock")):
-        if seal.exists() and seal.read_bytes() == _checksum(folder):
-            with contextlib.suppress(ImportError):  # It refers to a module that is gone.
-                return _compile(kind, folder)
-        elif seal.exists():
-            log.warning("The cache entry %s is damaged; rebuilding it.", folder)
-        shutil.rmtree(folder, ignore_errors=True)
-        log.info("Compiling %s; the machine code is kept for later runs.", title)
-        compiled = _compile(kind, folder)
-        write_atomically(seal, _checksum(folder))
-        return compiled
-
-
-def _reason(error: Exception) -> str:
-    """The line of Numba's long report that names the cause."""
-    lines = [line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()]
-    cause = next((line for line in lines if line and not line.startswith(("Failed in", "- Resolution"))), "")
-    place = next((line.rstrip(":") for line in lines if line.startswith('File "')), "")
-    return f"{cause} ({place})" if place else cause
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+_REFUSALS = (errors.NumbaError, errors.UnsupportedBytecodeError, NotImplementedError)
+_CORE = "the loop, scoring and linear algebra that all methods share"
+_loaded: set[str] = set()
 
 
 @cache
-def compile_advance(layout: Layout, source: str | None, title: str) -> Advance | None:
-    """Machine code for `advance(address, stop)`, or None, with a notice, if Numba refuses it.
+def _announce(what: str) -> None:
+    log.info("Compiling %s; the machine code is kept for later runs.", what)
 
-    `source` is a digest of all code that the record can reach; with None nothing is kept on disk.
-    """
-    kind = record_type(layout)
-    try:
-        return _compile(kind, None) if source is None else _load_or_compile(kind, source, title)
-    except (errors.NumbaError, errors.UnsupportedBytecodeError, NotImplementedError) as error:
-        log.warning("%s runs uncompiled, which is much slower. Numba says: %s", title, _reason(error))
-        log.debug("%s", error)
-        return None
+
+def _title(classes: tuple[type, ...]) -> str:
+    own = [cls.__name__ for cls in classes if not is_core(cls.__module__)]
+    return f"the step of {own[0]}" if own else _CORE
+
+
+def _key(*parts: object) -> str:
+    return digest(*parts, compiled_core(), numba.__version__, sys.version)
+
+
+def _shared_piece(need: Shared, wait: bool) -> Piece:
+    def build() -> Piece:
+        _announce(_CORE)
+        return build_piece(need.function, need.signature, need.symbol, False)
+
+    return cached("code", _key(need.symbol), build, wait=wait)
+
+
+def _with_needs(root: Piece) -> list[Piece]:
+    """The pieces not loaded yet. One that another process is compiling is put off, so that workers share the work."""
+    pieces, queue = {root.code.symbol: root}, [(need, False) for need in root.needs]
+    while queue:
+        need, wait = queue.pop(0)
+        if need.symbol not in pieces and need.symbol not in _loaded:
+            try:
+                pieces[need.symbol] = _shared_piece(need, wait)
+            except Busy:
+                queue.append((need, True))
+            else:
+                queue[:0] = [(further, False) for further in pieces[need.symbol].needs]
+    return list(pieces.values())
+
+
+def _load(pieces: list[Piece]) -> int:
+    """The address of the first. LLVM would abort the process on a symbol that it cannot find, so look first."""
+    externals = {name for piece in pieces for name in piece.externals}
+    if any(name.startswith("NRT_") for name in externals):
+        rtsys.initialize(cpu_target.target_context)  # Numba's allocator.
+    if not all(map(llvm.address_of_symbol, externals)):
+        cpu_target.target_context.refresh()  # Numba's own C functions.
+    if missing := [name for name in externals if not llvm.address_of_symbol(name)]:
+        raise NotCompiled(f"It needs {min(missing)}, which this process does not have.")
+    address = load_together([piece.code for piece in pieces])
+    _loaded.update(piece.code.symbol for piece in pieces)
+    return address
+
+
+@cache
+def _classes(layout: Layout) -> tuple[tuple[type, ...], bool]:
+    """The classes in a layout, and whether any is a user's."""
+    inner = [cls for field in layout.fields if isinstance(field.kind, Layout) for cls in _classes(field.kind)[0]]
+    classes = tuple(dict.fromkeys([layout.cls, *inner]))
+    return classes, not all(is_ours(cls.__module__) for cls in classes)
+
+
+@cache
+def _entry(layout: Layout, source: str) -> int | NotCompiled:
+    kind, (classes, foreign) = record_type(layout), _classes(layout)
+    code = fingerprint(*classes)
+    symbol = f"program_{_key(kind.name, code.digest)}"
+
+    def build() -> Piece:
+        _announce(_title(classes))
+        if foreign:
+            dispatcher_of.cache_clear()
+            for function in code.helpers:
+                register(function)
+        return build_piece(vars(layout.cls)["advance"], types.boolean(kind, types.int64), symbol, True)
+
+    with waiting.counted():
+        try:
+            return _load(_with_needs(cached("code", symbol, build, keep=lambda piece: not piece.holds_addresses)))
+        except NotCompiled as reason:
+            return reason
+        except _REFUSALS as error:
+            log.debug("%s", error)
+            return NotCompiled(explain(error))
+
+
+def entry_of(layout: Layout) -> int:
+    """The address of `advance` for this layout, and for the values that its globals have now."""
+    classes, foreign = _classes(layout)
+    entry = _entry(layout, fingerprint(*classes).digest if foreign else "")
+    if isinstance(entry, NotCompiled):
+        raise NotCompiled(*entry.args)
+    return entry
+
+
+def callable_at(entry: int, address: int) -> Callable[[int], bool]:
+    function: Any = _ENTRY(entry)
+
+    def advance(argument: int) -> bool:
+        answer = function(address, argument)
+        if answer == RAISED:
+            raise NotCompiled("Its machine code met an error that Python does not, such as a division by zero.")
+        return bool(answer)
+
+    return advance
+
+
+def link(image: Image) -> Callable[[int], bool]:
+    """The record's `advance` as machine code, with its boxes filled. Both raise NotCompiled."""
+    for box, content in image.boxes():
+        box.write(entry=entry_of(content.layout), address=content.address)
+    return callable_at(entry_of(image.layout), image.address)

@@ -1,26 +1,27 @@
-"""Plain Python objects whose methods also run as machine code."""
+"""Plain Python objects whose methods also run as machine code. docs/architecture.md explains how."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 from numpy.typing import NDArray
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.native.compiler import OPTIONS, register
 
 Vector = NDArray[np.float64]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Division by zero gives inf or NaN, as in NumPy; the loop then ends the solve as diverged.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-LOOP_OPTIONS: dict[str, Any] = {**OPTIONS, "fastmath": {"reassoc", "contract"}}
+LOOP_OPTIONS: dict[str, Any] = {**OPTIONS, "fastmath": {"reassoc", "contract"}, "forceinline": True}
 
 
 class Record:
     """An object that compiled code can use.
 
-    Compiled code sees the attributes that are numbers, strings, arrays of float64 or int64,
+    Compiled code sees the attributes that are numbers, strings, None, arrays of float64 or int64,
     random generators or other records. Assigning to an attribute that holds an array copies
-    into that array, compiled or not, so its shape is fixed by the first assignment.
+    into that array, compiled or not, so its shape and type are fixed by the first assignment.
     """
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -29,21 +30,44 @@ class Record:
         if type(held) is not np.ndarray:
             fields[name] = value
         elif held is not value:
-            held[...] = value
+            _copy_into(name, held, value)
+
+
+def _copy_into(name: str, held: NDArray[Any], value: Any) -> None:
+    if value is None or (held.dtype.kind != "f" and not np.array_equal(np.asarray(value).astype(held.dtype), value)):
+        raise InputError(
+            f"`{name}` is an array of {held.dtype}, and assignment copies into it, which would change this value. "
+            "Start it as an array of the right type, such as np.zeros(it.n), or use another attribute."
+        )
+    try:
+        held[...] = value
+    except ValueError as error:
+        raise InputError(
+            f"`{name}` is an array of shape {held.shape}, and assignment copies into it, so it cannot take shape "
+            f"{np.shape(value)}. Give it its final shape in `start`; `u` and `v` always have n entries."
+        ) from error
 
 
 def jitable(function: F) -> F:
     """Let compiled code call this function; Python calls it as it is."""
-    register_jitable(**OPTIONS)(function)
+    register(function)
     return function
+
+
+def compiled_once(method: F) -> F:
+    """Give a record's method machine code of its own, which all callers share instead of compiling it again.
+
+    Its annotation says what it returns: None, bool, int, float or Vector.
+    """
+    vars(method)["compiled_once"] = True
+    return method
 
 
 def compiled_as(loop: Callable[..., Any]) -> Callable[[F], F]:
     """Have compiled code run `loop` wherever it calls the decorated NumPy function."""
 
-    def register(function: F) -> F:
-        options = {**LOOP_OPTIONS, "forceinline": True}
-        overload(function, jit_options=options, strict=False)(lambda *args, **kwargs: loop)
+    def replace(function: F) -> F:
+        overload(function, jit_options=LOOP_OPTIONS, strict=False)(lambda *args, **kwargs: loop)
         return function
 
-    return register
+    return replace

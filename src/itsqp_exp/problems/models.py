@@ -36,6 +36,14 @@ class Model(Record):
             matrix if hasattr(matrix, "shape") else np.asarray(matrix), self.row_factors if self.rescaled else None
         )
 
+    def in_own_units(self, y: Vector, out: Vector) -> Vector:
+        """y over the factors that multiply the constraints."""
+        if not self.rescaled:
+            return y
+        for i in range(y.size):
+            out[i] = y[i] / self.row_factors[i]
+        return out
+
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         for function, matrix in ((self.problem.hessian, H), (self.problem.preconditioner, M)):
             if function is not None:

@@ -3,10 +3,8 @@
 import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, copy, draw_normal, fill, multiply, scaled
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.models import Model
-
-NOISE_MODELS = ("gaussian", "correlated", "relative", "heavy_tailed")
 
 
 class Oracle(Record):
@@ -25,6 +23,7 @@ class Oracle(Record):
         self.true_gradient = np.zeros(n)
         self.has_true_gradient = False  # At the current iterate, where the monitor needs it too.
 
+    @compiled_once
     def draw(self, rng: np.random.Generator) -> None:
         if self.model.is_random:
             self.model.draw(rng)
@@ -53,6 +52,7 @@ class Oracle(Record):
         add_scaled(clean, self.deviation, e, out)
         return out if self.factor == 1.0 else scaled(self.factor, out, out)
 
+    @compiled_once
     def mean_gradient(self, x: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Vector) -> Vector:
         """The mean of `batch` fresh samples. A Gaussian batch is one draw with a smaller variance."""
         if not self.model.is_random and self.kind != "heavy_tailed":
@@ -69,6 +69,7 @@ class Oracle(Record):
         """The objective plus N(0, noise / batch)."""
         return self.factor * (self.model.objective(x) + self.deviation * rng.standard_normal() / float(np.sqrt(batch)))
 
+    @compiled_once
     def mean_hessian(self, x: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Vector) -> None:
         """Central differences of one sample's gradient, plus (E + E')/2 with N(0, noise / batch) entries."""
         self.draw(rng)

@@ -9,11 +9,11 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
 from itsqp_exp.runner.job import Job, make_job
 from itsqp_exp.runner.problem_sets import read_problem_set
 from itsqp_exp.runner.targets import import_target
-from itsqp_exp.solvers.settings import Settings
 
 
 @dataclass

@@ -12,20 +12,20 @@ from typing import Any
 from tqdm import tqdm
 
 from itsqp_exp import __version__
+from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest
 from itsqp_exp.problems.problem import Problem
+from itsqp_exp.results.schema import TRACE_COLUMNS
 from itsqp_exp.results.store import Store
 from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.problem_sets import ProblemSet
 from itsqp_exp.runner.targets import import_target
+from itsqp_exp.scoring.outcome import Outcome
+from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method
-from itsqp_exp.solvers.monitor import TRACE_COLUMNS
-from itsqp_exp.solvers.outcome import Outcome
 from itsqp_exp.solvers.registry import make_method
-from itsqp_exp.solvers.settings import Settings
-from itsqp_exp.solvers.solve import solve
-from itsqp_exp.solvers.sources import method_source
+from itsqp_exp.sources.fingerprint import method_version
 
 MAX_TRACE_NUMBERS = 50_000_000
 
@@ -92,7 +92,7 @@ def make_job(
         "backend": problems.backend,
         "budget": settings.budget,
         "budget_unit": "samples" if settings.sample_budget else "iterations",
-        "method_version": digest(cls.__qualname__, method_source(cls)),
+        "method_version": method_version(cls),
         "problems_id": identity.id,
         "problems_version": identity.version,
     }
@@ -124,7 +124,7 @@ def _solve_or_record(problem: Problem, method: Method, settings: Settings) -> tu
 def run_job(job: Job, store: Store, progress: bool = False) -> None:
     """Solve every problem and write the result files."""
     started, cls = time.time(), _method_class(job.target)
-    if digest(cls.__qualname__, method_source(cls)) != job.columns["method_version"]:
+    if method_version(cls) != job.columns["method_version"]:
         raise InputError(f"The source of {job.columns['solver']} changed during the sweep; run the sweep again.")
     if problem_sets.identify(job.problems).version != job.columns["problems_version"]:
         raise InputError(

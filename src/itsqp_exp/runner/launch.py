@@ -15,11 +15,11 @@ from omegaconf import DictConfig, OmegaConf, read_write
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import write_atomically
+from itsqp_exp.parameters import Count, checked
 from itsqp_exp.runner import grids
 from itsqp_exp.runner.config import allow_local_imports, read_config
 from itsqp_exp.runner.job import Job
 from itsqp_exp.runner.sweep import SweepFailed, Work, run_sweep
-from itsqp_exp.solvers.method import Count, checked
 
 # A sweep is cut into at most about this many tasks for a cluster.
 CLUSTER_TASKS = 100

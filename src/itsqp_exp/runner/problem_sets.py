@@ -12,12 +12,12 @@ from tqdm import tqdm
 
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.files import digest, source_digest
+from itsqp_exp.parameters import checked
 from itsqp_exp.problems.name_lists import read_names
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
 from itsqp_exp.problems.sets import BACKENDS, load_problem, select
 from itsqp_exp.runner.targets import import_target
-from itsqp_exp.solvers.method import checked
-from itsqp_exp.solvers.sources import reachable_files
+from itsqp_exp.sources.imports import reachable_files
 
 _KEYS = ("name", "rule", "members", "names", "file", "redundant", "backend", "_target_")
 

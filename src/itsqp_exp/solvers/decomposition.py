@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from itsqp_exp.linalg.krylov import LeastSquaresCG, Minres, ProjectedCG, to_boundary
+from itsqp_exp.linalg.krylov import LeastSquaresCG, Minres, ProjectedCG, dogleg_point
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, scaled
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Count, Fraction, Positive
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Count, Fraction, Method, Positive
+from itsqp_exp.solvers.method import Method
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Decomposition(Method):
             return fill(0.0, v)
         if self.normal == "dogleg":
             scaled(-1.0, it.J.least_squares(it.c, v), v)
-            return v if norm(v) <= radius else self.dogleg(it, radius)
+            return v if norm(v) <= radius else dogleg_point(self.cauchy_step(it, self.work_n), v, radius, v)
         if self.normal == "cauchy":
             return self.cauchy_step(it, v)
         return self.steihaug(it, radius)
@@ -48,12 +49,6 @@ class Decomposition(Method):
     def cauchy_step(self, it: Iterate, out: Vector) -> Vector:
         JJtc = it.J.times(self.Jtc, self.work_m)
         return scaled(-min(self.omega, dot(self.Jtc, self.Jtc) / dot(JJtc, JJtc)), self.Jtc, out)
-
-    def dogleg(self, it: Iterate, radius: float) -> Vector:
-        """Replace v, which is outside the trust region, by where the path from the Cauchy step to v leaves it."""
-        cauchy = self.cauchy_step(it, self.work_n)
-        leg = add_scaled(self.v, -1.0, cauchy, self.v)
-        return add_scaled(cauchy, to_boundary(cauchy, leg, radius), leg, self.v)
 
     def steihaug(self, it: Iterate, radius: float) -> Vector:
         v = self.cg.solve(it.J, it.M, it.c, 0.0, radius, self.cg_tolerance, self.v)

@@ -4,8 +4,8 @@ import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.krylov import Identity
-from itsqp_exp.linalg.vectors import norm, require_sizes
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.linalg.vectors import apart_from, norm, require_sizes
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
 
 
@@ -42,8 +42,9 @@ class Iterate(Record):
         self.samples = 0
         self.replayable = oracle.model.problem.replayable
         self.has_values = oracle.model.problem.objective is not None
-        self._work = np.zeros(self.n)
+        self._work, self._spare = np.zeros((2, self.n))
 
+    @compiled_once
     def sample(self, out: Vector) -> Vector:
         """A fresh stochastic gradient at x. Call it before moving x."""
         self.samples += 1
@@ -51,17 +52,18 @@ class Iterate(Record):
         self._oracle.draw(self._noise)
         return self._oracle.gradient(self.x, True, out)
 
+    @compiled_once
     def resample_at(self, x: Vector, out: Vector) -> Vector:
         """The gradient of the last sample at another point. It counts as a sample."""
         self.samples += 1
         require_sizes(x, self.n, out, self.n)
-        return self._oracle.gradient(x, False, out)
+        return self._oracle.gradient(apart_from(out, x, self._spare), False, out)
 
     def mean_gradient_at(self, x: Vector, batch: int, out: Vector) -> Vector:
         """The mean of `batch` fresh stochastic gradients."""
         self.samples += batch
         require_sizes(x, self.n, out, self.n)
-        return self._oracle.mean_gradient(x, batch, self.rng, self._work, out)
+        return self._oracle.mean_gradient(apart_from(out, x, self._spare), batch, self.rng, self._work, out)
 
     def mean_value_at(self, x: Vector, batch: int) -> float:
         """The mean of `batch` noisy objective values. They come free with a batch of gradients."""
@@ -75,14 +77,15 @@ class Iterate(Record):
 
     def constraints_at(self, x: Vector, out: Vector) -> Vector:
         require_sizes(x, self.n, out, self.m)
-        return self._model.constraints(x, out)
+        return self._model.constraints(apart_from(out, x, self._spare), out)
 
     def jacobian_at(self, x: Vector, c: Vector) -> Jacobian:
         """The Jacobian at another point, valid until the next such call; `c` gets the constraints there."""
         require_sizes(x, self.n, c, self.m)
-        self._model.linearize(x, c, self._other_J)
+        self._model.linearize(apart_from(c, x, self._spare), c, self._other_J)
         return self._other_J
 
+    @compiled_once
     def refresh(self) -> None:
         """Bring c and J up to date with x."""
         self._oracle.has_true_gradient = False

@@ -6,8 +6,9 @@ import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, copy
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Fraction, Positive
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Fraction, Method, Positive
+from itsqp_exp.solvers.method import Method
 
 
 @dataclass

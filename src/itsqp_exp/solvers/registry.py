@@ -1,7 +1,7 @@
 """Methods by name."""
 
 import importlib
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from itsqp_exp.errors import InputError, suggest
@@ -32,11 +32,16 @@ def method_class(name: str) -> type[Method]:
     return found
 
 
-def make_method(method: str | type[Method], /, **parameters: Any) -> Method:
-    """A method from its name or class. Raises InputError for an unknown parameter or a value out of range."""
-    cls = method_class(method) if isinstance(method, str) else method
+def make_method(method: str | type[Method] | Method, /, **parameters: Any) -> Method:
+    """A method from its name, its class, or an instance whose parameters are to be changed.
+
+    Raises InputError for an unknown parameter or a value out of range.
+    """
+    cls = method_class(method) if isinstance(method, str) else type(method) if isinstance(method, Method) else method
+    if not (isinstance(cls, type) and issubclass(cls, Method)):
+        raise InputError(f"A method is a name such as 'itsqp' or a subclass of itsqp_exp.Method, not {method!r:.60}.")
     known = [field.name for field in fields(cls)]
     for key in parameters:
         if key not in known:
             raise InputError(f"{cls.__name__} has no parameter {key!r}. {suggest(key, known)}")
-    return cls(**parameters)
+    return replace(method, **parameters) if isinstance(method, Method) else cls(**parameters)

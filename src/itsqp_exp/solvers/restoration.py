@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.krylov import to_boundary
+from itsqp_exp.linalg.krylov import dogleg_point
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply, norm, scaled
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 
 HALVINGS = 30
@@ -38,12 +38,12 @@ class Restoration(Record):
     def dogleg(self, radius: float, out: Vector) -> Vector:
         if norm(self.cauchy) >= radius:
             return scaled(radius / max(1e-300, norm(self.cauchy)), self.cauchy, out)
-        leg = add_scaled(self.v, -1.0, self.cauchy, out)
-        return add_scaled(self.cauchy, to_boundary(self.cauchy, leg, radius), leg, out)
+        return dogleg_point(self.cauchy, self.v, radius, out)
 
     def violation(self, c: Vector) -> float:
         return norm(multiply(c, self.weights, self.weighted))
 
+    @compiled_once
     def move(self, it: Iterate, d: Vector, size: float) -> float:
         """Move x by a normal step no longer than `size`, and by the share of d that is returned."""
         v = scaled(-1.0, it.J.least_squares(it.c, self.v), self.v)

@@ -10,8 +10,9 @@ from scipy import optimize
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Count
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Count, Method
+from itsqp_exp.solvers.method import Method
 
 MAX_VARIABLES = 2_000
 

@@ -8,8 +8,9 @@ import numpy as np
 from itsqp_exp.errors import InputError
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, norm, scaled
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Count, Fraction, Positive, Range
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Count, Fraction, Method, Positive, Range
+from itsqp_exp.solvers.method import Method
 
 MAX_VARIABLES = 2_000
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, dot, norm
 from itsqp_exp.native.record import Vector
+from itsqp_exp.parameters import Count, Fraction, NonNegative, Positive
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.lipschitz import Lipschitz
-from itsqp_exp.solvers.method import Count, Fraction, NonNegative, Positive
 
 
 @dataclass

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, dot, draw_normal, norm, scaled
+from itsqp_exp.parameters import Count, Positive
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.lipschitz import Lipschitz
-from itsqp_exp.solvers.method import Count, Method, Positive
+from itsqp_exp.solvers.method import Method
 
 TINY = 1e-300
 

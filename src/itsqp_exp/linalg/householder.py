@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.native.simd import aligned_zeros, block_dot, block_subtract
 
 
@@ -24,6 +24,7 @@ class Householder(Record):
         self.order: NDArray[np.int64] = np.zeros(rows, np.int64)
         self.rank = 0
 
+    @compiled_once
     def factorize(self, rows: int, tolerance: float) -> None:
         """Stop when no row is further than `tolerance` from the span of those chosen."""
         a, order, remaining, exact = self.a, self.order, self.remaining, self.exact
@@ -74,6 +75,7 @@ class Householder(Record):
     def load(self, g: Vector) -> None:
         copy(g, fill(0.0, self.z)[: g.size])
 
+    @compiled_once
     def solve_transposed(self, g: Vector, out: Vector) -> None:
         """A y that minimizes |A' y - g|, with zeros for the dependent rows."""
         self.load(g)
@@ -96,6 +98,7 @@ class Pivoted(Record):
         self.by_length: NDArray[np.int64] = np.arange(m)
         self.right_side = np.zeros(m)
 
+    @compiled_once
     def factorize(self) -> None:
         """Factorize the matrix that the caller has put in `rows.a`."""
         for i in range(self.lengths.size):
@@ -111,6 +114,7 @@ class Pivoted(Record):
         self.rows.factorize(self.lengths.size, RANK_TOLERANCE)
         self.weighted_ready = False
 
+    @compiled_once
     def project(self, g: Vector, out: Vector) -> None:
         rows = self.rows
         rows.load(g)
@@ -119,12 +123,14 @@ class Pivoted(Record):
         rows.rotate_back()
         copy(rows.z[: out.size], out)
 
+    @compiled_once
     def multipliers(self, g: Vector, out: Vector) -> None:
         self.rows.solve_transposed(g, out)
         for i in range(out.size):
             if out[i] != 0.0:
                 out[i] /= self.lengths[i]
 
+    @compiled_once
     def least_squares(self, c: Vector, out: Vector) -> None:
         rows, rank = self.rows, self.rows.rank
         z = fill(0.0, rows.z)[:rank]

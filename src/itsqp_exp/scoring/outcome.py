@@ -1,19 +1,23 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from itsqp_exp.engine.loop import NOT_FINITE, Loop
+from itsqp_exp.engine.settings import Settings
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import is_solved
-from itsqp_exp.solvers.loop import DIVERGED, RUNNING, STATUSES, Loop
-from itsqp_exp.solvers.monitor import TRACE_COLUMNS
-from itsqp_exp.solvers.settings import Settings
+from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target
+from itsqp_exp.scoring.endings import status_of
+
+# Samples for the variance of a problem's own randomness, where its true gradient is known.
+VARIANCE_BATCH = 200
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One solve. The fields above `x` are columns of the results; docs/results.md explains them."""
+    """One solve. All fields but `x`, `best_x` and `trace` are columns of the results; docs/results.md explains them."""
 
     status: str
     iterations: int = 0
@@ -39,26 +43,41 @@ class Outcome:
     message: str = ""
     x: Vector = field(default_factory=lambda: np.zeros(0))  # The final point, or the last finite one.
     best_x: Vector = field(default_factory=lambda: np.zeros(0))
-    trace: dict[str, Vector] = field(default_factory=dict)  # TRACE_COLUMNS, and "x" with a row for each.
+    trace: dict[str, Vector] = field(default_factory=dict)  # An array for each column; "x" has a row for each iterate.
     kkt_target: float = np.nan
     refused: bool = False
     traceback: str = ""
 
+    def trace_table(self) -> Any:
+        """The trace as a pandas DataFrame, with the columns of `load_traces`; each cell of `x` is a vector."""
+        import pandas as pd
 
-def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -> Outcome:
-    it, monitor = loop.it, loop.monitor
-    assert loop.status != RUNNING
-    finite = loop.status != DIVERGED
-    if finite and monitor.measures and monitor.model.is_random and monitor.model.has_gradient:
-        monitor.batch = min(monitor.batch, 200)
-        monitor.estimate_gradient(it.x)  # For the variance of the problem's own samples.
-    trace = dict(zip(TRACE_COLUMNS, monitor.trace[: monitor.rows].T, strict=True), x=monitor.points[: monitor.rows])
-    target = settings.target(monitor.variance)
+        table = pd.DataFrame({name: column for name, column in self.trace.items() if name != "x"})
+        table = table.astype({name: "int64" for name in ("iteration", "gradient_samples", "rank") if name in table})
+        return table.assign(x=list(self.trace.get("x", ())))
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the errors along the run."""
+        from itsqp_exp.analysis.plotting import plot
+
+        return plot(self)
+
+
+def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, message: str = "") -> Outcome:
+    """Of a loop that has ended, with a `Monitor` as its watcher."""
+    it, monitor, history = loop.it, loop.watcher, loop.watcher.history
+    finite = loop.ending != NOT_FINITE
+    if finite and monitor.model.is_random and monitor.model.has_gradient:
+        monitor.batch = min(monitor.batch, VARIANCE_BATCH)
+        monitor.estimate_gradient(it.x)
+    trace = history.columns() | {"kkt": monitor.traced_kkt[: history.rows]}
+    target = float(kkt_target(settings.noise + monitor.variance, settings.budget))
     solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target)
+    status = status_of(loop.ending, monitor.stuck, monitor.has_converged())
     sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
     means = [(total / max(1, it.k) if finite else np.inf) if settings.diagnostics else np.nan for total in sums]
     return Outcome(
-        status=STATUSES[loop.status],
+        status=status.value,
         iterations=it.k,
         gradient_samples=it.samples,
         best_iteration=monitor.best_iteration,
@@ -69,11 +88,11 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -
         final_objective=float(trace["objective"][-1]) if finite else np.nan,
         kkt_target=target,
         solved=bool(solved),
-        refused=STATUSES[loop.status] == "rank_deficient",
+        refused=status == Status.RANK_DEFICIENT,
         samples_to_solve=min(monitor.samples_to_solve, float(it.samples) if solved else np.inf),
         kkt_estimated=not monitor.model.has_gradient,
-        min_rank=monitor.min_rank,
-        jacobian_products=it.J.products + it._other_J.products - monitor.products,
+        min_rank=history.min_rank,
+        jacobian_products=it.J.products + it._other_J.products - history.products,
         factorizations=it.J.factorizations + it._other_J.factorizations,
         capped_solves=loop.method.capped_solves,
         mean_jtc_squared=means[0],
@@ -81,7 +100,8 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float) -
         mean_lagrangian_squared=means[2],
         compiled=compiled,
         seconds=seconds,
-        x=it.x if finite else loop.previous_x,
+        message=message,
+        x=loop.final_x(),
         best_x=monitor.best_x,
         trace=trace,
     )

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from itsqp_exp.files import digest, source_digest
+from itsqp_exp.linalg.householder import Pivoted
 from itsqp_exp.linalg.jacobian import Jacobian
-from itsqp_exp.linalg.pivoted import Pivoted
-from itsqp_exp.linalg.vectors import add_scaled, copy, fill, norm, norm_inf, require_sizes
+from itsqp_exp.linalg.vectors import add_scaled, apart_from, copy, fill, norm, norm_inf, require_sizes
 from itsqp_exp.native.cache import cached
 from itsqp_exp.native.kernel import call
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Vector, compiled_once
 
 # Above this estimate of cond(J J'), with rows of length 1, the pivoted factorization takes over.
 MAX_CONDITION = 1e13
@@ -52,7 +52,7 @@ def structure_of(pattern: sparse.csr_array) -> Structure:
     return _STRUCTURES[key]
 
 
-class StructuredJacobian(Jacobian):
+class PatternJacobian(Jacobian):
     """Solves by a sparse factorization of J J', refined until it is as accurate as an orthogonal one.
 
     Where J is too ill-conditioned for that, rank deficiency included, a pivoted Householder
@@ -71,6 +71,7 @@ class StructuredJacobian(Jacobian):
         self.refinements = 0  # -1 while the pivoted factorization is in use.
         self.pivoted = Pivoted(self.m, self.n)
         self.work_n, self.work_m = np.zeros(self.n), np.zeros(self.m)
+        self.spare = np.zeros(max(self.m, self.n))  # A kernel's output must not overlap its input.
 
     def changed(self) -> None:
         self.filled, self.factorized = True, False
@@ -80,6 +81,7 @@ class StructuredJacobian(Jacobian):
             for k in range(self.starts[i], self.starts[i + 1]):
                 self.values[k] *= factors[i]
 
+    @compiled_once
     def factorize(self) -> None:
         self.factorized = True
         self.factorizations += 1
@@ -108,17 +110,19 @@ class StructuredJacobian(Jacobian):
     def times(self, p: Vector, out: Vector) -> Vector:
         require_sizes(p, self.n, out, self.m)
         self.products += 1
-        call(self.times_kernel, self.values, p, out, out)
+        call(self.times_kernel, self.values, apart_from(out, p, self.spare), out, out)
         return out
 
     def transpose_times(self, y: Vector, out: Vector) -> Vector:
         require_sizes(y, self.m, out, self.n)
         self.products += 1
-        call(self.transpose_kernel, self.values, y, out, out)
+        call(self.transpose_kernel, self.values, apart_from(out, y, self.spare), out, out)
         return out
 
+    @compiled_once
     def project(self, g: Vector, out: Vector) -> Vector:
         require_sizes(g, self.n, out, self.n)
+        g = apart_from(out, g, self.spare)
         if self.is_pivoted():
             self.pivoted.project(g, out)
             return out
@@ -127,8 +131,10 @@ class StructuredJacobian(Jacobian):
             call(self.project_kernel, self.factor, copy(out, self.work_n), out, out)
         return out
 
+    @compiled_once
     def least_squares(self, c: Vector, out: Vector) -> Vector:
         require_sizes(c, self.m, out, self.n)
+        c = apart_from(out, c, self.spare)
         if self.is_pivoted():
             self.pivoted.least_squares(c, out)
             return out
@@ -140,8 +146,10 @@ class StructuredJacobian(Jacobian):
             add_scaled(out, 1.0, self.work_n, out)
         return out
 
+    @compiled_once
     def multipliers(self, g: Vector, out: Vector) -> Vector:
         require_sizes(g, self.n, out, self.m)
+        g = apart_from(out, g, self.spare)
         if self.is_pivoted():
             self.pivoted.multipliers(g, out)
             return out
@@ -156,11 +164,20 @@ class StructuredJacobian(Jacobian):
     def rank(self) -> int:
         return self.pivoted.rows.rank if self.is_pivoted() else self.m
 
+    @compiled_once
     def row_norms(self, out: Vector, order: float) -> Vector:
+        require_sizes(out, self.m, out, self.m)
         for i in range(self.m):
             row = self.values[self.starts[i] : self.starts[i + 1]]
             out[i] = norm(row) if order == 2.0 else norm_inf(row)
         return out
+
+    def toarray(self) -> Vector:
+        array = np.zeros((self.m, self.n))
+        for i in range(self.m):
+            for k in range(self.starts[i], self.starts[i + 1]):
+                array[i, self.columns[k]] = self.values[k]
+        return array
 
     def distance(self, other: Any) -> float:
         total = 0.0

@@ -1,29 +1,19 @@
-"""Projection and least squares for large Jacobians of any rank, with nothing dense of size m x n."""
+"""Projection and least squares for a sparse Jacobian of any rank, with nothing dense of size m x n."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, lsmr, splu
+from scipy.sparse.linalg import LinearOperator, splu
 
+from itsqp_exp.linalg.operator import reciprocal, tight_lsmr
 from itsqp_exp.native.record import Vector
 
 # Added to J J' (rows of length 1) so that it can be factorized at any rank. Refinement removes its
 # effect on singular values above about 1e-6; smaller ones count as zero.
 SHIFT = 1e-13
 _REFINEMENTS = 30
-_TOLERANCE = 1e-14
-
-
-def _inverse(lengths: Vector) -> Vector:
-    return 1.0 / np.where(lengths > 0, lengths, np.inf)
-
-
-def _lsmr(operator: Any, b: Vector) -> Vector:
-    cap = 10 * min(operator.shape) + 50
-    solution: Vector = lsmr(operator, b, atol=_TOLERANCE, btol=_TOLERANCE, conlim=1e12, maxiter=cap)[0]
-    return solution
 
 
 class SparseFactor:
@@ -32,7 +22,7 @@ class SparseFactor:
     def __init__(self, matrix: sparse.csr_array) -> None:
         m = matrix.shape[0]
         self.matrix = matrix
-        self.scales = _inverse(sparse.linalg.norm(matrix, axis=1))
+        self.scales = reciprocal(sparse.linalg.norm(matrix, axis=1))
         self.unit = sparse.csr_array(sparse.diags_array(self.scales) @ matrix)
         self.unit.data[~np.isfinite(self.unit.data)] = 0.0  # The products with J still show the NaN.
         self.transposed = self.unit.T
@@ -93,14 +83,14 @@ class SparseFactor:
             reachable = self.range_part(b)
             if np.linalg.norm(b - reachable) > 1e-10 * np.linalg.norm(b):
                 # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
-                lengths = _inverse(self.scales)
+                lengths = reciprocal(self.scales)
                 weighted = LinearOperator(
                     (c.size, c.size),
                     lambda z: lengths * self.range_part(z),
                     lambda r: self.range_part(lengths * r),
                     dtype=float,
                 )
-                reachable = self.range_part(_lsmr(weighted, c))
+                reachable = self.range_part(tight_lsmr(weighted, c))
             b = reachable
         return self.shortest(b)
 
@@ -113,57 +103,3 @@ class SparseFactor:
         """About (J')+ g, passed through J once more so that it has no part in Null(J')."""
         result: Vector = self.unit @ (self.transposed @ self.gram_solve(self.gram_solve(self.unit @ g)))
         return result
-
-
-class OperatorFactor:
-    """Solves with a matrix-free J by iteration. The rank stays unknown.
-
-    `preconditioner.times` applies an M near (J J')^-1; without one, rows are scaled by `lengths`.
-    """
-
-    rank = -1
-
-    def __init__(self, operator: LinearOperator, preconditioner: Any, lengths: Vector) -> None:
-        self.operator, self.preconditioner = operator, preconditioner
-        self.weights = _inverse(lengths) ** 2
-
-    def weigh(self, r: Vector) -> Vector:
-        if self.preconditioner.is_identity:
-            return self.weights * r
-        weighted: Vector = self.preconditioner.times(r, np.empty_like(r))
-        return weighted
-
-    def fit(self, c: Vector, floor: float) -> tuple[Vector, Vector]:
-        """The p = J'y that minimizes the M-norm of J p - c, and y, by conjugate gradients."""
-        J = self.operator
-        r, p, y = c.copy(), np.zeros(J.shape[1]), np.zeros(c.size)
-        dual = self.weigh(r)
-        direction = J.T @ dual
-        squared = direction @ direction
-        target, largest = max(_TOLERANCE**2 * squared, floor**2), 0.0
-        for _ in range(10 * min(J.shape) + 50):
-            if not squared > target:
-                break
-            image = J @ direction
-            a = squared / (image @ self.weigh(image))
-            p, y, r = p + a * direction, y + a * dual, r - a * image
-            weighted = self.weigh(r)
-            gradient = J.T @ weighted
-            previous, squared, largest = squared, gradient @ gradient, max(largest, 1.0 / a)
-            if squared <= _TOLERANCE**2 * largest * (r @ weighted):  # What is left of r cannot be reached.
-                break
-            direction, dual = gradient + squared / previous * direction, weighted + squared / previous * dual
-        return p, y
-
-    def project(self, g: Vector) -> Vector:
-        return g - self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[0]
-
-    def multipliers(self, g: Vector) -> Vector:
-        return self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[1]
-
-    def least_squares(self, c: Vector) -> Vector:
-        p = self.fit(c, 0.0)[0]
-        residual = c - self.operator @ p
-        if np.linalg.norm(residual) > 1e-8 * np.linalg.norm(c):  # No solution, so M has changed the answer.
-            p += _lsmr(self.operator, residual)
-        return p

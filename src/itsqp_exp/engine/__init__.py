@@ -1,0 +1,1 @@
+"""Runs one method on one problem, compiled or not. It knows no true gradient."""

@@ -1,0 +1,95 @@
+"""The one iteration loop, for every method, compiled or not."""
+
+from typing import Any
+
+import numpy as np
+
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
+from itsqp_exp.linalg.vectors import copy, dot
+from itsqp_exp.native.box import Box, advance_box
+from itsqp_exp.native.record import Record
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.method import Method
+
+# Why a loop ended: the method returned a point, the watcher had seen enough, a number was not finite,
+# or the method needs full rank.
+RUNNING, RETURNED, SATISFIED, NOT_FINITE, NO_FULL_RANK = range(5)
+
+
+class Loop(Record):
+    """`watcher` is a `History`, or anything else with its four calls."""
+
+    def __init__(self, it: Iterate, method: Method, watcher: Any, settings: Settings) -> None:
+        stepper = Stepper(method, it)
+        self.it, self.watcher, self.stepper, self.report = it, watcher, Box(stepper), stepper.report
+        self.max_samples = settings.sample_budget or 2**62
+        self.previous_x, self.previous_samples = it.x.copy(), 0  # The last iterate that was finite.
+        self.started = False
+        self.ending = RUNNING
+
+    @property
+    def method(self) -> Any:
+        return self.stepper.content.method
+
+    def advance(self, stop: int) -> bool:
+        """Iterate until step `stop` or the end of the solve; True while there is more to do."""
+        if not self.started:
+            self.started = True
+            self.arrive(False)
+        while self.it.k < stop and self.has_more():
+            self.before_step()
+            advance_box(self.stepper, STEP)
+            self.after_step()
+        if self.has_more():
+            return True
+        self.end()
+        return False
+
+    def has_more(self) -> bool:
+        it = self.it
+        return self.ending == RUNNING and it.k < it.budget and it.samples < self.max_samples and not self.report.done
+
+    def before_step(self) -> None:
+        copy(self.it.x, self.previous_x)
+        self.previous_samples = self.it.samples
+
+    def after_step(self) -> None:
+        it = self.it
+        if it.samples > self.max_samples:  # The budget cannot pay for this step, so it does not count.
+            copy(self.previous_x, it.x)
+            it.samples = self.max_samples = self.previous_samples
+            return
+        self.watcher.after_step(it, self.report)
+        if self.report.rank_deficient:
+            copy(self.previous_x, it.x)
+            self.ending = NO_FULL_RANK
+            return
+        it.k += 1
+        self.arrive(False)
+
+    def arrive(self, final: bool) -> None:
+        it = self.it
+        if np.isfinite(dot(it.x, it.x)):  # A user's function should not be called on NaN.
+            it.refresh()
+            if np.isfinite(it.c_norm) and self.watcher.observe(it, final):
+                if self.watcher.is_satisfied():
+                    self.ending = SATISFIED
+                return
+        self.ending = NOT_FINITE
+
+    def end(self) -> None:
+        """Let the method choose its final point, and show that to the watcher."""
+        if self.ending == NOT_FINITE:
+            return
+        if self.ending == RUNNING:
+            copy(self.it.x, self.previous_x)
+            advance_box(self.stepper, FINISH)
+        self.arrive(True)
+        if self.ending == RUNNING:
+            self.ending = RETURNED
+            self.watcher.conclude(self.it)
+
+    def final_x(self) -> Any:
+        """The final point, or the last finite one."""
+        return self.previous_x if self.ending == NOT_FINITE else self.it.x

@@ -1,0 +1,68 @@
+"""Puts a problem, a method and their settings together at x0."""
+
+import copy
+import zlib
+from typing import Any
+
+import numpy as np
+
+from itsqp_exp.engine.history import History
+from itsqp_exp.engine.loop import Loop
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.linalg.krylov import Identity, Symmetric
+from itsqp_exp.linalg.matrices import MatrixJacobian
+from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
+from itsqp_exp.linalg.vectors import norm_inf
+from itsqp_exp.problems.models import Model, NativeModel
+from itsqp_exp.problems.oracle import Oracle
+from itsqp_exp.problems.problem import Problem
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.method import Method
+
+NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM = range(3)
+LARGEST_SCALED_GRADIENT = 100.0
+
+
+def generator(seed: int, name: str, stream: int) -> np.random.Generator:
+    """One of a solve's random streams. It depends on nothing else."""
+    return np.random.default_rng(np.random.SeedSequence([seed, zlib.crc32(name.encode())], spawn_key=(stream,)))
+
+
+def _rescale(it: Iterate, settings: Settings) -> None:
+    """Apply the factors that change the problem's units, then `scale`."""
+    model, oracle = it._model, it._oracle
+    oracle.factor = settings.objective_factor
+    model.row_factors[::2] = settings.constraint_factor
+    model.rescaled = settings.constraint_factor != 1.0
+    if settings.scale:
+        it.refresh()
+        model.row_factors /= np.fmax(1.0, it.J.row_norms(np.empty(it.m), np.inf) / LARGEST_SCALED_GRADIENT)
+        model.rescaled, vars(it.J)["filled"] = True, False
+        steepness = norm_inf(it.mean_gradient_at(it.x, 1, np.empty(it.n)))  # The true gradient would leak.
+        oracle.factor /= float(np.fmax(1.0, steepness / LARGEST_SCALED_GRADIENT))
+
+
+def prepare(problem: Problem, method: Method, settings: Settings, native: bool = False) -> tuple[Iterate, Method]:
+    """The first iterate, on the problem's kernels if `native`, else on its callables; and `method`, started."""
+    H, M = (Identity() if function is None else Symmetric() for function in (problem.hessian, problem.preconditioner))
+    jacobians: tuple[Any, Any]
+    if native and problem.kernels:
+        model: Model = NativeModel(problem, problem.kernels)
+        structure = structure_of(problem.kernels.pattern)
+        jacobians = PatternJacobian(structure), PatternJacobian(structure)
+    else:
+        model = Model(problem)
+        jacobians = MatrixJacobian(problem.m, problem.n, M), MatrixJacobian(problem.m, problem.n, M)
+    noise, own = (generator(settings.seed, problem.name, stream) for stream in (NOISE_STREAM, METHOD_STREAM))
+    oracle = Oracle(model, problem.n, settings.noise, settings.noise_model)
+    it = Iterate(problem.x0, oracle, jacobians, (H, M), (noise, own), settings.budget)
+    _rescale(it, settings)
+    method = copy.copy(method)
+    method.prepare(it)
+    return it, method
+
+
+def build_loop(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Loop:
+    """A loop that keeps its history and is not scored."""
+    it, method = prepare(problem, method, settings, native)
+    return Loop(it, method, History(it, settings.marks()), settings)

@@ -1,0 +1,74 @@
+"""Projection and least squares for a Jacobian that is known only by its products."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from itsqp_exp.native.record import Vector
+
+_TOLERANCE = 1e-14
+
+
+def reciprocal(lengths: Vector) -> Vector:
+    return 1.0 / np.where(lengths > 0, lengths, np.inf)
+
+
+def tight_lsmr(operator: Any, b: Vector) -> Vector:
+    cap = 10 * min(operator.shape) + 50
+    solution: Vector = lsmr(operator, b, atol=_TOLERANCE, btol=_TOLERANCE, conlim=1e12, maxiter=cap)[0]
+    return solution
+
+
+class OperatorFactor:
+    """Solves with a matrix-free J by iteration. The rank stays unknown.
+
+    `preconditioner.times` applies an M near (J J')^-1; without one, rows are scaled by `lengths`.
+    """
+
+    rank = -1
+
+    def __init__(self, operator: LinearOperator, preconditioner: Any, lengths: Vector) -> None:
+        self.operator, self.preconditioner = operator, preconditioner
+        self.weights = reciprocal(lengths) ** 2
+
+    def weigh(self, r: Vector) -> Vector:
+        if self.preconditioner.is_identity:
+            return self.weights * r
+        weighted: Vector = self.preconditioner.times(r, np.empty_like(r))
+        return weighted
+
+    def fit(self, c: Vector, floor: float) -> tuple[Vector, Vector]:
+        """The p = J'y that minimizes the M-norm of J p - c, and y, by conjugate gradients."""
+        J = self.operator
+        r, p, y = c.copy(), np.zeros(J.shape[1]), np.zeros(c.size)
+        dual = self.weigh(r)
+        direction = J.T @ dual
+        squared = direction @ direction
+        target, largest = max(_TOLERANCE**2 * squared, floor**2), 0.0
+        for _ in range(10 * min(J.shape) + 50):
+            if not squared > target:
+                break
+            image = J @ direction
+            a = squared / (image @ self.weigh(image))
+            p, y, r = p + a * direction, y + a * dual, r - a * image
+            weighted = self.weigh(r)
+            gradient = J.T @ weighted
+            previous, squared, largest = squared, gradient @ gradient, max(largest, 1.0 / a)
+            if squared <= _TOLERANCE**2 * largest * (r @ weighted):  # What is left of r cannot be reached.
+                break
+            direction, dual = gradient + squared / previous * direction, weighted + squared / previous * dual
+        return p, y
+
+    def project(self, g: Vector) -> Vector:
+        return g - self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[0]
+
+    def multipliers(self, g: Vector) -> Vector:
+        return self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[1]
+
+    def least_squares(self, c: Vector) -> Vector:
+        p = self.fit(c, 0.0)[0]
+        residual = c - self.operator @ p
+        if np.linalg.norm(residual) > 1e-8 * np.linalg.norm(c):  # No solution, so M has changed the answer.
+            p += tight_lsmr(self.operator, residual)
+        return p

@@ -1,0 +1,27 @@
+"""From the way a loop ended to a status. Nothing here needs the true gradient."""
+
+from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE
+from itsqp_exp.linalg.vectors import norm
+from itsqp_exp.native.record import Vector, jitable
+from itsqp_exp.scoring.criteria import FEASIBLE, Status
+from itsqp_exp.solvers.iterate import Iterate
+
+LEAST_PROGRESS = 1e-3
+
+
+@jitable
+def is_infeasible_stationary(it: Iterate, infeasibility: float, work_n: Vector, work_m: Vector) -> bool:
+    """Whether, to first order, no move as long as max(1, |x|), or no move at all, lowers |c| by 0.1%."""
+    if infeasibility <= FEASIBLE:
+        return False
+    if norm(it.J.transpose_times(it.c, work_n)) * max(1.0, norm(it.x)) <= LEAST_PROGRESS * it.c_norm * it.c_norm:
+        return True
+    return norm(it.J.times(it.J.least_squares(it.c, work_n), work_m)) <= LEAST_PROGRESS * it.c_norm
+
+
+def status_of(ending: int, stuck: bool, converged: bool) -> Status:
+    if ending == NOT_FINITE:
+        return Status.DIVERGED
+    if ending == NO_FULL_RANK:
+        return Status.RANK_DEFICIENT
+    return Status.INFEASIBLE_STATIONARY if stuck else Status.CONVERGED if converged else Status.BUDGET

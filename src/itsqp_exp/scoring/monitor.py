@@ -1,0 +1,110 @@
+"""The bookkeeping of a solve: errors, the best iterate, the paper's tau and the theory's running means."""
+
+import numpy as np
+
+from itsqp_exp.engine.history import History
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.engine.stepper import Report
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
+from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.scoring.criteria import FEASIBLE, STATIONARY, kkt_target
+from itsqp_exp.scoring.endings import is_infeasible_stationary
+from itsqp_exp.solvers.iterate import Iterate
+
+# The constants of the paper's Eq. 17 and 18, which it leaves open.
+TAU_START, TAU_SIGMA, TAU_EPSILON = 1.0, 0.1, 0.01
+
+
+class Monitor(Record):
+    """A loop's watcher that adds, to its history, all that takes the true gradient."""
+
+    def __init__(self, it: Iterate, settings: Settings, rng: np.random.Generator) -> None:
+        self.oracle, self.model, self.rng = it._oracle, it._model, rng
+        self.history = History(it, settings.marks())
+        self.traced_kkt = np.full(self.history.capacity, np.nan)
+        self.early_stop, self.every_iterate = settings.early_stop, settings.diagnostics
+        self.batch = settings.estimate_batch
+        self.measures = self.model.has_gradient or self.batch > 0
+        self.target = float(kkt_target(settings.noise, settings.budget))
+        self.stationary = STATIONARY
+        self.infeasibility, self.kkt = np.inf, np.inf  # At the current iterate; kkt is NaN if not measured.
+        self.best_x, self.best_iteration = it.x.copy(), 0
+        self.best_infeasibility, self.best_kkt = np.inf, np.inf
+        self.samples_to_solve = np.inf
+        self.tau = TAU_START
+        self.sum_jtc_squared, self.sum_c, self.sum_lagrangian_squared = 0.0, 0.0, 0.0
+        self.variance, self.stuck = 0.0, False
+        self.gradient, self.work_n, self.work_m = np.zeros(it.n), np.zeros(it.n), np.zeros(it.m)
+
+    @compiled_once
+    def estimate_gradient(self, x: Vector) -> Vector:
+        """The mean of a large batch of the problem's own samples; also sets their variance per entry."""
+        mean, total = fill(0.0, self.gradient), 0.0
+        for count in range(1, self.batch + 1):
+            self.model.draw(self.rng)
+            deviation = add_scaled(self.model.sample(x, self.work_n), -1.0, mean, self.work_n)
+            total += dot(deviation, deviation) * (count - 1) / count
+            add_scaled(mean, 1.0 / count, deviation, mean)
+        self.variance = total / (max(1, self.batch - 1) * x.size)
+        return mean
+
+    def lagrangian_gradient(self, it: Iterate) -> Vector:
+        """P grad f, which is Eq. 12's grad f + J'y. Scaling the constraints does not change P."""
+        gradient = self.oracle.exact(it.x) if self.model.has_gradient else self.estimate_gradient(it.x)
+        return it.J.project(gradient, self.work_n)
+
+    @compiled_once
+    def observe(self, it: Iterate, final: bool) -> bool:
+        self.infeasibility, self.kkt = self.history.violation(it), np.nan
+        traced = self.history.is_due(it, final)
+        feasible = self.infeasibility <= FEASIBLE
+        candidate = feasible or self.infeasibility < self.best_infeasibility
+        if self.measures and (traced or (self.model.has_gradient and (candidate or self.every_iterate))):
+            residual = self.lagrangian_gradient(it)
+            self.kkt = norm_inf(residual)
+            if not np.isfinite(self.kkt):
+                return False
+            if candidate and (not feasible or self.best_infeasibility > FEASIBLE or self.kkt < self.best_kkt):
+                self.best_iteration, self.best_infeasibility, self.best_kkt = it.k, self.infeasibility, self.kkt
+                copy(it.x, self.best_x)
+            if feasible and self.kkt <= self.target:
+                self.samples_to_solve = min(self.samples_to_solve, float(it.samples))
+            if self.every_iterate and it.k < it.budget and not final:
+                self.accumulate(it, residual)
+        if traced:
+            self.traced_kkt[self.history.record(it)] = self.kkt
+        return True
+
+    def accumulate(self, it: Iterate, residual: Vector) -> None:
+        self.sum_lagrangian_squared += dot(residual, residual)
+        self.sum_c += norm(self.model.in_own_units(it.c, self.work_m))
+        self.sum_jtc_squared += norm(self.history.jtc(it)) ** 2
+
+    def has_converged(self) -> bool:
+        return self.infeasibility <= FEASIBLE and self.kkt <= self.stationary
+
+    def is_satisfied(self) -> bool:
+        return self.early_stop and self.has_converged()
+
+    def after_step(self, it: Iterate, report: Report) -> None:
+        self.history.after_step(it, report)
+        if np.isnan(report.tau):
+            if self.oracle.has_true_gradient:
+                self.update_tau(it, report.v)
+            if self.history.has_row(it):
+                self.history.tau[self.history.rows - 1] = self.tau
+
+    def update_tau(self, it: Iterate, v: Vector) -> None:
+        """Eq. 17 and 18 for H = I, where the denominator is grad f' v. Below 1e-12, c is rounding error."""
+        if it.c_norm > 1e-12:
+            slope = self.oracle.factor * dot(self.oracle.true_gradient, v)
+            if slope > 0.0:
+                self.history.products += 1
+                reduction = it.c_norm - norm(add_scaled(it.c, 1.0, it.J.times(v, self.work_m), self.work_m))
+                if reduction > 1e-10 * it.c_norm and self.tau * slope > (1.0 - TAU_SIGMA) * reduction:
+                    self.tau = min((1.0 - TAU_EPSILON) * self.tau, (1.0 - TAU_SIGMA) * reduction / slope)
+
+    def conclude(self, it: Iterate) -> None:
+        products = it.J.products
+        self.stuck = is_infeasible_stationary(it, self.infeasibility, self.work_n, self.work_m)
+        self.history.products += it.J.products - products

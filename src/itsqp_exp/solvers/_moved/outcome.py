@@ -1,0 +1,3 @@
+from itsqp_exp.scoring.outcome import Outcome
+
+__all__ = ["Outcome"]

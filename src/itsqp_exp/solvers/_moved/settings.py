@@ -1,0 +1,3 @@
+from itsqp_exp.engine.settings import Settings
+
+__all__ = ["Settings"]

@@ -1,0 +1,3 @@
+from itsqp_exp.scoring.solve import solve
+
+__all__ = ["solve"]
