@@ -18,6 +18,7 @@ iterations: 10000
 sample_budget: null
 early_stop: true
 scale: false
+finish: own
 objective_factor: 1.0
 constraint_factor: 1.0
 trace: log
@@ -25,6 +26,7 @@ diagnostics: false
 estimate_batch: 2000
 study: default
 tuned_on: null
+tune_scale: false
 
 problems:
   name: null

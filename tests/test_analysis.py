@@ -68,7 +68,7 @@ def test_best_beta_is_the_lowest_kkt_error_among_the_feasible():
 def test_tuning_prefers_more_solved_then_nearer_misses():
     rows = [("a", 1.0, True, 9.0), ("a", 2.0, False, 0.2), ("b", 1.0, False, np.inf), ("b", 2.0, False, 5.0)]
     table = pd.DataFrame(rows, columns=["solver", "beta", "solved", "final_kkt"])
-    table = table.assign(noise=1.0, kkt_target=0.1, final_infeasibility=0.0, solver_options="{}")
+    table = table.assign(noise=1.0, kkt_target=0.1, scale=False, final_infeasibility=0.0, solver_options="{}")
     assert best_settings(table).set_index("solver").beta.to_dict() == {"a": 1.0, "b": 2.0}
 
 

@@ -19,3 +19,5 @@ hydra:
       - { solver: itsqp, solver.q: 10 }
       - { solver: itsqp, solver.alpha_rule: adagrad }
       - { solver: "ssqp,ssqpl", solver.lipschitz_period: "10,10000" }
+      - { solver: "ssqp,ssqpl", solver.lipschitz_search: random }
+      - { solver: "ssqp,ssqpl", solver.max_alpha: 1e9 }

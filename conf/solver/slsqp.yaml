@@ -1,2 +1,3 @@
 _target_: itsqp_exp.solvers.scipy_baselines.Slsqp
 batch: 1 # samples in each gradient and value
+restart: false # begin again wherever SciPy gives up, until the budget is spent

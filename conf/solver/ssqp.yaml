@@ -17,3 +17,5 @@ theta: 1e4
 lipschitz_gradient: null # null estimates it
 lipschitz_jacobian: null # null estimates it
 lipschitz_period: 100 # iterations between estimates
+lipschitz_search: power # how L is estimated: by power iteration, or along random directions
+max_alpha: 1.0 # the largest step size

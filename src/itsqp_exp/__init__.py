@@ -11,6 +11,7 @@ _HOMES = {
     "Iterate": "solvers.iterate",
     "Method": "solvers.method",
     "Problem": "problems.problem",
+    "Refusal": "errors",
     "Settings": "engine.settings",
     "from_casadi": "problems.graphs",
     "jitable": "native.record",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from itsqp_exp.engine.finish import AveragedFinish
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
 from itsqp_exp.linalg.vectors import copy, dot
@@ -25,6 +26,9 @@ class Loop(Record):
         self.it, self.watcher, self.stepper, self.report = it, watcher, Box(stepper), stepper.report
         self.max_samples = settings.sample_budget or 2**62
         self.previous_x, self.previous_samples = it.x.copy(), 0  # The last iterate that was finite.
+        self.averages = settings.finish == "average"
+        counts_samples = settings.sample_budget is not None
+        self.average = Box(AveragedFinish(it, self.previous_x, counts_samples) if self.averages else None)
         self.started = False
         self.ending = RUNNING
 
@@ -40,7 +44,8 @@ class Loop(Record):
         while self.it.k < stop and self.has_more():
             self.before_step()
             advance_box(self.stepper, STEP)
-            self.after_step()
+            if self.ending == RUNNING:  # Else it ended within the step, at `pass_through`.
+                self.after_step()
         if self.has_more():
             return True
         self.end()
@@ -65,8 +70,19 @@ class Loop(Record):
             copy(self.previous_x, it.x)
             self.ending = NO_FULL_RANK
             return
+        if self.averages:
+            advance_box(self.average, STEP)
         it.k += 1
         self.arrive(False)
+
+    def on_passing(self) -> bool:
+        """End one step and begin the next; but leave the budget's last step for the method's return to end."""
+        if self.it.k + 1 >= self.it.budget:
+            return False
+        self.after_step()
+        if self.ending == RUNNING:
+            self.before_step()
+        return self.has_more()
 
     def arrive(self, final: bool) -> None:
         it = self.it
@@ -84,7 +100,7 @@ class Loop(Record):
             return
         if self.ending == RUNNING:
             copy(self.it.x, self.previous_x)
-            advance_box(self.stepper, FINISH)
+            advance_box(self.average if self.averages else self.stepper, FINISH)
         self.arrive(True)
         if self.ending == RUNNING:
             self.ending = RETURNED

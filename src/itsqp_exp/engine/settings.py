@@ -29,6 +29,7 @@ class Settings:
     trace: Literal["log", "all"] = "log"
     diagnostics: bool = False
     estimate_batch: Annotated[int, Range(0, 10**9, closed=True)] = 2_000
+    finish: Literal["own", "average"] = "own"
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -41,6 +41,7 @@ class Options:
     constraint_tol: NonNegative = FEASIBLE
     check_samples: Count | None = None
     preconditioner: Any = None
+    finish: str = "own"
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -145,6 +146,7 @@ def minimize(
         "iterations": common.maxiter,
         "sample_budget": common.sample_budget,
         "trace": common.trace,
+        "finish": common.finish,
     }
     settings = Settings(noise=0.0, seed=common.seed, early_stop=False, scale=common.scale, **limits)
     loop = build_loop(problem, chosen, settings)

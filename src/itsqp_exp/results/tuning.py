@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +11,14 @@ import pandas as pd
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.results.reading import load_results
+from itsqp_exp.results.store import Store
 from itsqp_exp.scoring.criteria import FEASIBLE
 
-_CONDITIONS = [
-    "noise",
-    "noise_model",
-    "problems_id",
-    "budget",
-    "scale",
-    "finish",
-    "objective_factor",
-    "constraint_factor",
-]
+_CONDITIONS = ["noise", "noise_model", "problems_id", "budget", "finish", "objective_factor", "constraint_factor"]
 
 
 def best_settings(table: pd.DataFrame) -> pd.DataFrame:
-    """For each solver and noise, the beta and options with the largest share solved.
+    """For each solver and noise, the beta, options and `scale` with the largest share solved.
 
     Ties go to the smaller mean logarithm of the factor by which the final points miss being solved.
     """
@@ -35,7 +27,7 @@ def best_settings(table: pd.DataFrame) -> pd.DataFrame:
         .fillna(np.inf)
         .clip(1, 1e12)
     )
-    keys = ["solver", "noise", "beta", "solver_options"]
+    keys = ["solver", "noise", "beta", "solver_options", "scale"]
     scores = table.assign(miss=miss).groupby(keys, as_index=False)[["solved", "miss"]].mean()
     scores["tried"] = scores.groupby(["solver", "noise"]).beta.transform("size")
     return (
@@ -45,25 +37,31 @@ def best_settings(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-@cache
-def _study(output_dir: Path, study: str) -> tuple[dict[tuple[Any, ...], pd.DataFrame], set[int]]:
+@lru_cache(maxsize=4)
+def _study(
+    output_dir: Path, study: str, conditions: tuple[str, ...], changed: int
+) -> tuple[dict[tuple[Any, ...], pd.DataFrame], set[int]]:
+    """`changed` is when the folder last was, since one process can run both stages."""
     table = load_results(output_dir).query("study == @study")
-    return {key: best_settings(rows) for key, rows in table.groupby(_CONDITIONS)}, set(table.seed)
+    return {key: best_settings(rows) for key, rows in table.groupby(list(conditions))}, set(table.seed)
 
 
-def tuned_parameters(output_dir: Path, study: str, job: Mapping[str, Any]) -> dict[str, Any]:
-    """The best beta and options for a job, given by its columns, from runs under the same conditions.
+def tuned_setting(
+    output_dir: Path, study: str, job: Mapping[str, Any], tune_scale: bool
+) -> tuple[dict[str, Any], bool]:
+    """The best parameters and `scale` for a job, given by its columns, from runs under the same conditions.
 
     Raises InputError if the study has no such runs, or has used the job's seed.
     """
-    by_conditions, seeds = _study(output_dir, study)
+    conditions, folder = (*_CONDITIONS, *(() if tune_scale else ("scale",))), Store(output_dir).folder
+    by_conditions, seeds = _study(output_dir, study, conditions, folder.stat().st_mtime_ns if folder.exists() else 0)
     if job["seed"] in seeds:
         raise InputError(f"seed={job['seed']} was used for tuning in tuned_on={study}; report on other seeds.")
-    best = by_conditions.get(tuple(job[key] for key in _CONDITIONS))
+    best = by_conditions.get(tuple(job[key] for key in conditions))
     if best is None or job["solver"] not in set(best.solver):
         raise InputError(
-            f"tuned_on={study} has no runs of {job['solver']} at noise={job['noise']:g} with these problems and this "
-            "budget; run +experiment=tuning with the same keys first."
+            f"tuned_on={study} has no runs of {job['solver']} at noise={job['noise']:g} with these problems, this "
+            f"budget and finish={job['finish']}; run +experiment=tuning with the same keys first."
         )
     row = best[best.solver == job["solver"]].iloc[0]
-    return {**json.loads(row.solver_options), "beta": float(row.beta)}
+    return {**json.loads(row.solver_options), "beta": float(row.beta)}, bool(row.scale)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Config:
     sample_budget: int | None = MISSING
     early_stop: bool = MISSING
     scale: bool = MISSING
+    finish: str = MISSING
     objective_factor: float = MISSING
     constraint_factor: float = MISSING
     trace: str = MISSING
@@ -44,6 +45,7 @@ class Config:
     estimate_batch: int = MISSING
     study: str = MISSING
     tuned_on: str | None = MISSING
+    tune_scale: bool = MISSING
     output_dir: str = MISSING
     force: bool = MISSING
     report: bool = MISSING
@@ -98,8 +100,8 @@ def read_config(config: DictConfig, choices: Mapping[str, str]) -> tuple[Job, Sw
     problems = read_problem_set(values["problems"], choices["problems"])
     job = make_job(values["study"], name, target, parameters, problems, settings)
     if values["tuned_on"]:
-        from itsqp_exp.results.tuning import tuned_parameters
+        from itsqp_exp.results.tuning import tuned_setting
 
-        parameters |= tuned_parameters(folder, values["tuned_on"], job.columns)
-        job = make_job(values["study"], name, target, parameters, problems, settings)
+        tuned, scale = tuned_setting(folder, values["tuned_on"], job.columns, values["tune_scale"])
+        job = make_job(values["study"], name, target, parameters | tuned, problems, replace(settings, scale=scale))
     return job, options

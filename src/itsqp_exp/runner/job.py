@@ -84,7 +84,6 @@ def make_job(
     options = {key: value for key, value in sorted(parameters.items()) if key != "beta" and value != defaults[key]}
     columns = asdict(settings) | {
         "study": study,
-        "finish": "own",
         "solver": solver,
         "solver_options": json.dumps(options),
         "beta": parameters["beta"],

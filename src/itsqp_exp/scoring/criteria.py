@@ -42,5 +42,10 @@ def kkt_target(variance: Any, budget: Any) -> Any:
     return np.maximum(LEAST_TARGET, FLOORS * floor(variance, budget))
 
 
+def stationary(target: float) -> float:
+    """The KKT error that counts as converged: the paper's, unless that would stop a run short of being solved."""
+    return min(STATIONARY, target)
+
+
 def is_solved(infeasibility: Any, kkt: Any, target: Any, feasible: float = FEASIBLE) -> Any:
     return (infeasibility <= feasible) & (kkt <= target)

@@ -7,7 +7,7 @@ from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import Report
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
-from itsqp_exp.scoring.criteria import FEASIBLE, STATIONARY, kkt_target
+from itsqp_exp.scoring.criteria import FEASIBLE, kkt_target, stationary
 from itsqp_exp.scoring.endings import is_infeasible_stationary
 from itsqp_exp.solvers.iterate import Iterate
 
@@ -26,7 +26,7 @@ class Monitor(Record):
         self.batch = settings.estimate_batch
         self.measures = self.model.has_gradient or self.batch > 0
         self.target = float(kkt_target(settings.noise, settings.budget))
-        self.stationary = STATIONARY
+        self.stationary = stationary(self.target)
         self.infeasibility, self.kkt = np.inf, np.inf  # At the current iterate; kkt is NaN if not measured.
         self.best_x, self.best_iteration = it.x.copy(), 0
         self.best_infeasibility, self.best_kkt = np.inf, np.inf
@@ -80,11 +80,8 @@ class Monitor(Record):
         self.sum_c += norm(self.model.in_own_units(it.c, self.work_m))
         self.sum_jtc_squared += norm(self.history.jtc(it)) ** 2
 
-    def has_converged(self) -> bool:
-        return self.infeasibility <= FEASIBLE and self.kkt <= self.stationary
-
     def is_satisfied(self) -> bool:
-        return self.early_stop and self.has_converged()
+        return self.early_stop and self.infeasibility <= FEASIBLE and self.kkt <= self.stationary
 
     def after_step(self, it: Iterate, report: Report) -> None:
         self.history.after_step(it, report)

@@ -8,7 +8,7 @@ import numpy as np
 from itsqp_exp.engine.loop import NOT_FINITE, Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target
+from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target, stationary
 from itsqp_exp.scoring.endings import status_of
 
 # Samples for the variance of a problem's own randomness, where its true gradient is known.
@@ -73,7 +73,7 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
     trace = history.columns() | {"kkt": monitor.traced_kkt[: history.rows]}
     target = float(kkt_target(settings.noise + monitor.variance, settings.budget))
     solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target)
-    status = status_of(loop.ending, monitor.stuck, monitor.has_converged())
+    status = status_of(loop.ending, monitor.stuck, is_solved(monitor.infeasibility, monitor.kkt, stationary(target)))
     sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
     means = [(total / max(1, it.k) if finite else np.inf) if settings.diagnostics else np.nan for total in sums]
     return Outcome(

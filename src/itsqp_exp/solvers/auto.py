@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from itsqp_exp.linalg.krylov import ProjectedCG
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, scaled
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, norm, scaled
 from itsqp_exp.native.record import Vector
-from itsqp_exp.solvers.averaging import STARTS, TailAverage
+from itsqp_exp.solvers.averaging import STARTS, NoiseMeter, TailAverage, steepest_descent
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.restoration import Restoration
@@ -32,8 +32,8 @@ class Auto(Method):
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
 
     def start(self, it: Iterate) -> None:
-        self.g, self.previous_u, self.velocity, self.d = np.zeros((4, it.n))
-        self.recent_variance, self.variance = 0.0, 0.0
+        self.g, self.velocity, self.d = np.zeros((3, it.n))
+        self.noise = NoiseMeter(it.n)
         self.agreement, self.magnitude = 0.0, 0.0
         self.stable, self.growth, self.reach = np.inf, 1.05, FIRST_REACH
         self.length = self.beta * float(np.sqrt(max(1.0, it.n / 10)))
@@ -44,8 +44,9 @@ class Auto(Method):
     def step(self, it: Iterate) -> None:
         u = self.descent(it)
         uu, size = dot(u, u), max(1.0, norm(it.x))
-        self.observe(it, uu)
-        effective = max(self.length, 0.1 * self.beta * size) / np.sqrt((it.k + 1) * self.variance + TINY)
+        self.noise.observe(u, it.k)
+        self.watch_stability(self.noise.product, self.noise.mean_square)
+        effective = max(self.length, 0.1 * self.beta * size) / np.sqrt((it.k + 1) * self.noise.variance + TINY)
         if uu > 0.0:
             self.stable = min(self.stable, effective, self.reach * size / np.sqrt(uu))
         beta = self.beta_k = self.stable if uu != 0.0 else 0.0
@@ -59,7 +60,7 @@ class Auto(Method):
         d = add_scaled(scaled(max(0.0, mu), self.velocity, self.d), beta, u, self.d)
         clip = min(1.0, self.reach * size / max(TINY, norm(d)))
 
-        self.average.add(it.x, u)
+        self.average.add(it.x, u, it.k)
         taken = self.restoration.move(it, scaled(clip, d, d), size)
         self.reach = min(MAX_REACH, 1.5 * self.reach) if taken == 1.0 else max(1e-12, max(taken, 1e-3) * norm(d) / size)
         scaled(clip * taken, self.velocity, self.velocity)
@@ -69,21 +70,10 @@ class Auto(Method):
     def descent(self, it: Iterate) -> Vector:
         """u = -P g, or the solution of the tangential subproblem for a user's H."""
         g, u = it.sample(self.g), self.u
-        if not it.H.is_identity:
-            return self.projected_cg.solve(it.J, it.H, g, u)
-        scaled(-1.0, it.J.project(g, u), u)
-        return fill(0.0, u) if dot(u, u) < 1e-28 * dot(g, g) else u  # Rounding error is no direction.
+        return steepest_descent(it, g, u) if it.H.is_identity else self.projected_cg.solve(it.J, it.H, g, u)
 
-    def observe(self, it: Iterate, uu: float) -> None:
-        """Update the noise's variance and the stable step size from u and its predecessor."""
-        product, mean_square = dot(self.u, self.previous_u), 0.5 * (uu + dot(self.previous_u, self.previous_u))
-        copy(self.u, self.previous_u)
-        # |u - previous u|^2 / 2 measures the noise. The cap forgets a huge early gradient.
-        first = 1.0 / (it.k + 1)
-        self.recent_variance += max(0.1, first) * (max(0.0, mean_square - product) - self.recent_variance)
-        self.variance += max(first, min(0.1, 20.0 * first)) * (self.recent_variance - self.variance)
-        self.variance = min(self.variance, 10.0 * self.recent_variance)
-
+    def watch_stability(self, product: float, mean_square: float) -> None:
+        """Update the stable step size from the product and the mean square of u and its predecessor."""
         self.magnitude = min(self.magnitude + 0.05 * (mean_square - self.magnitude), 200.0 * mean_square)
         self.agreement += 0.05 * (product - self.agreement)
         self.agreement = max(-self.magnitude, min(self.magnitude, self.agreement))
@@ -95,7 +85,9 @@ class Auto(Method):
             self.stable *= self.growth
 
     def finish(self, it: Iterate) -> None:
-        if self.averaging != "none":
-            last = np.inf if self.averaging == "half" else dot(self.u, self.u) + self.variance
-            self.average.improve(it.x, last, self.variance)
+        if self.averaging == "adaptive":
+            self.average.finish(it, self.noise, self.restoration)
+            return
+        if self.averaging == "half":
+            self.average.improve(it.x, np.inf, self.noise.variance)
         self.restoration.pull_back(it)

@@ -1,10 +1,12 @@
 """All that a method sees of a problem."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.krylov import Identity
-from itsqp_exp.linalg.vectors import apart_from, norm, require_sizes
+from itsqp_exp.linalg.vectors import apart_from, copy, norm, require_sizes
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
 
@@ -43,6 +45,9 @@ class Iterate(Record):
         self.replayable = oracle.model.problem.replayable
         self.has_values = oracle.model.problem.objective is not None
         self._work, self._spare = np.zeros((2, self.n))
+        # For `finish=average`: the step's gradient, and whether it has one yet, from elsewhere (1) or from x (2).
+        self._keeps_gradient, self._gradient, self._has_gradient = False, np.zeros(0), 0
+        self._on_passing: Callable[[], bool] | None = None
 
     @compiled_once
     def sample(self, out: Vector) -> Vector:
@@ -50,7 +55,7 @@ class Iterate(Record):
         self.samples += 1
         require_sizes(out, self.n, out, self.n)
         self._oracle.draw(self._noise)
-        return self._oracle.gradient(self.x, True, out)
+        return self._keep(self._oracle.gradient(self.x, True, out), 2)
 
     @compiled_once
     def resample_at(self, x: Vector, out: Vector) -> Vector:
@@ -63,7 +68,14 @@ class Iterate(Record):
         """The mean of `batch` fresh stochastic gradients."""
         self.samples += batch
         require_sizes(x, self.n, out, self.n)
-        return self._oracle.mean_gradient(apart_from(out, x, self._spare), batch, self.rng, self._work, out)
+        self._oracle.mean_gradient(apart_from(out, x, self._spare), batch, self.rng, self._work, out)
+        return self._keep(out, 1)
+
+    def _keep(self, g: Vector, worth: int) -> Vector:
+        if self._keeps_gradient and worth >= self._has_gradient:
+            self._has_gradient = worth
+            copy(g, self._gradient)
+        return g
 
     def mean_value_at(self, x: Vector, batch: int) -> float:
         """The mean of `batch` noisy objective values. They come free with a batch of gradients."""
@@ -84,6 +96,11 @@ class Iterate(Record):
         require_sizes(x, self.n, c, self.m)
         self._model.linearize(apart_from(c, x, self._spare), c, self._other_J)
         return self._other_J
+
+    def pass_through(self, x: Vector) -> bool:
+        """Count x as an iterate, for an uncompiled step that calls a whole solver. False if the run is to end."""
+        self.x = x
+        return self._on_passing is None or self._on_passing()
 
     @compiled_once
     def refresh(self) -> None:

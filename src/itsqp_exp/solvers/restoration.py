@@ -73,6 +73,7 @@ class Restoration(Record):
                 b /= 2.0
         return 0.0
 
+    @compiled_once
     def pull_back(self, it: Iterate) -> None:
         """Take normal steps until x is feasible; failing that, until it is a least-squares point."""
         for own_units in (False, True):

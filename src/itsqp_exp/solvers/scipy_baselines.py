@@ -1,6 +1,6 @@
-"""SciPy's SLSQP and trust-constr on the noisy oracle, as baselines. A whole run counts as one step."""
+"""SciPy's SLSQP and trust-constr on the noisy oracle, as baselines. One `step` runs the whole solver."""
 
-import contextlib
+import traceback
 import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,60 +8,119 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize
 
-from itsqp_exp.errors import InputError
+from itsqp_exp.errors import Refusal
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 
 MAX_VARIABLES = 2_000
+OVERFLOWS = 1e100  # Products of larger numbers do, inside SciPy.
+SINGULAR_CONSTRAINTS = (6, 7)  # SLSQP's exit modes for a Jacobian without full rank.
 
 
-class _Spent(Exception):
-    """The budget cannot pay for another gradient."""
+class _Ended(Exception):
+    """The budget cannot pay for another gradient, or the loop has seen enough."""
+
+
+class _Calls:
+    """The oracle as SciPy calls it."""
+
+    def __init__(self, it: Iterate, batch: int) -> None:
+        self.it, self.batch = it, batch
+        self.met_non_finite = False
+
+    def checked(self, value: Any) -> Any:
+        self.met_non_finite |= not np.all(np.abs(value) < OVERFLOWS)
+        return value
+
+    def value(self, x: Vector) -> Any:
+        return self.checked(self.it.mean_value_at(x, self.batch))
+
+    def gradient(self, x: Vector) -> Any:
+        if self.it.samples + self.batch > self.it.budget:
+            raise _Ended
+        return self.checked(self.it.mean_gradient_at(x, self.batch, np.empty(self.it.n)))
+
+    def constraints(self, x: Vector) -> Any:
+        return self.checked(self.it.constraints_at(x, np.empty(self.it.m)))
+
+    def jacobian(self, x: Vector) -> Any:
+        return self.checked(self.it.jacobian_at(x, np.empty(self.it.m)).toarray())
+
+    def iterate(self, x: Vector, _state: Any = None) -> None:
+        if not self.it.pass_through(x):
+            raise _Ended
+
+    def gradient_at_iterate(self, x: Vector) -> Any:
+        if not np.array_equal(x, self.it.x):
+            self.iterate(x)
+        return self.gradient(x)
+
+    def explains(self, error: ValueError) -> bool:
+        """Whether this is SciPy's own complaint about a NaN or an overflow that it was given."""
+        in_oracle = (frame.f_locals.get("self") is self for frame, _ in traceback.walk_tb(error.__traceback__))
+        return self.met_non_finite and not any(in_oracle)
 
 
 @dataclass
 class Slsqp(Method):
-    """Each value and each gradient is the mean of `batch` samples; only the gradients are charged."""
+    """Each value and each gradient is the mean of `batch` samples; only the gradients are charged.
+
+    Noise makes SciPy give up early. With `restart` it begins again from there, until the budget is spent.
+    """
 
     batch: Count = 1
+    restart: bool = False
     compilable: ClassVar[bool] = False
     scipy_name: ClassVar[str] = "SLSQP"
 
     def start(self, it: Iterate) -> None:
         if it.n > MAX_VARIABLES or not it.has_values:
-            raise InputError(f"{self.scipy_name} needs objective values and at most {MAX_VARIABLES:,} variables.")
+            raise Refusal(f"{self.scipy_name} needs objective values and at most {MAX_VARIABLES:,} variables.")
+        self.options = {"maxiter": it.budget} | self.options_for(it)
+
+    def options_for(self, it: Iterate) -> dict[str, Any]:
+        if it.m > it.n:
+            raise Refusal(f"SLSQP takes no more equality constraints than variables; here m = {it.m} and n = {it.n}.")
+        return {}
+
+    def hooks(self, calls: _Calls) -> dict[str, Any]:
+        # SLSQP's callback gets points that its line search may yet reject; gradients come at the accepted ones.
+        return {"jac": calls.gradient_at_iterate}
 
     def step(self, it: Iterate) -> None:
-        def gradient(x: Vector) -> Vector:
-            if it.samples + self.batch > it.budget:
-                raise _Spent
-            return it.mean_gradient_at(x, self.batch, np.empty(it.n))
-
-        def jacobian(x: Vector) -> Vector:
-            J = it.jacobian_at(x, np.empty(it.m))
-            return np.array([J.transpose_times(row, np.empty(it.n)) for row in np.eye(it.m)])
-
-        def keep(x: Vector, *_: Any) -> None:
-            it.x = x
-
-        constraint = optimize.NonlinearConstraint(lambda x: it.constraints_at(x, np.empty(it.m)), 0.0, 0.0, jacobian)
-        # SciPy raises ValueError on a NaN, and for m > n; the run then ends at its last iterate.
-        with warnings.catch_warnings(), contextlib.suppress(_Spent, ValueError):
-            warnings.simplefilter("ignore")
-            it.x = optimize.minimize(
-                lambda x: it.mean_value_at(x, self.batch),
-                it.x.copy(),
-                method=self.scipy_name,
-                jac=gradient,
-                constraints=constraint,
-                callback=keep if self.scipy_name == "SLSQP" else lambda x, state: keep(x),
-                options={"maxiter": it.budget},
-            ).x
+        while self.run(it) and self.restart:
+            pass
         self.done = True
+
+    def run(self, it: Iterate) -> bool:
+        """One call of SciPy. False if another would be pointless."""
+        calls = _Calls(it, self.batch)
+        constraint = optimize.NonlinearConstraint(calls.constraints, 0.0, 0.0, calls.jacobian)
+        arguments = {"constraints": constraint, "options": self.options, **self.hooks(calls)}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                result = optimize.minimize(calls.value, it.x.copy(), method=self.scipy_name, **arguments)
+        except _Ended:
+            return False
+        except ValueError as error:
+            if calls.explains(error):
+                return False  # At its last iterate.
+            raise
+        it.x = result.x
+        is_singular = self.scipy_name == "SLSQP" and result.status in SINGULAR_CONSTRAINTS
+        self.rank_deficient = is_singular and it.k == 0  # It cannot even start.
+        return not is_singular and bool(np.isfinite(it.x).all())
 
 
 @dataclass
 class TrustConstr(Slsqp):
     scipy_name: ClassVar[str] = "trust-constr"
+
+    def options_for(self, it: Iterate) -> dict[str, Any]:
+        return {"factorization_method": "SVDFactorization"} if it.m > it.n else {}  # As SciPy advises.
+
+    def hooks(self, calls: _Calls) -> dict[str, Any]:
+        return {"jac": calls.gradient, "callback": calls.iterate}

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from itsqp_exp.errors import InputError
+from itsqp_exp.errors import Refusal
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, norm, scaled
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count, Fraction, Positive, Range
@@ -30,11 +30,11 @@ class SqpAl(Method):
 
     def start(self, it: Iterate) -> None:
         if it.n > MAX_VARIABLES or not it.has_values:
-            raise InputError(
+            raise Refusal(
                 f"sqp_al needs objective values and at most {MAX_VARIABLES:,} variables; pick another method."
             )
         if not it.replayable:
-            raise InputError("sqp_al needs samples that can be repeated, for its Hessians; pick another method.")
+            raise Refusal("sqp_al needs samples that can be repeated, for its Hessians; pick another method.")
         self.alpha, self.batch = self.alpha_max, 1.0
         self.hessian = np.zeros((it.n, it.n))
         self.y, self.dy, self.JgL, self.G_y, self.work_m, self.c = np.zeros((6, it.m))

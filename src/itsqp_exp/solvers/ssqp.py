@@ -9,7 +9,7 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count, Fraction, NonNegative, Positive
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.lipschitz import Lipschitz
+from itsqp_exp.solvers.lipschitz import Lipschitz, Search
 
 
 @dataclass
@@ -26,12 +26,16 @@ class Ssqp(Decomposition):
     lipschitz_gradient: Positive | None = None
     lipschitz_jacobian: Positive | None = None
     lipschitz_period: Count = 100
+    lipschitz_search: Search = "power"
+    # Linear constraints become (1 - alpha) c, and where f is flat even `lo` can exceed 2.
+    max_alpha: Positive = 1.0
 
     def start(self, it: Iterate) -> None:
         super().start(it)
         self.tau = self.tau0
         self.Jd = np.zeros(it.m)
-        self.lipschitz = Lipschitz(it, self.lipschitz_gradient, self.lipschitz_jacobian, self.lipschitz_period)
+        fixed = self.lipschitz_gradient, self.lipschitz_jacobian
+        self.lipschitz = Lipschitz(it, *fixed, self.lipschitz_period, self.lipschitz_search)
 
     def step(self, it: Iterate) -> None:
         v = self.normal_step(it)
@@ -58,7 +62,7 @@ class Ssqp(Decomposition):
         lo = 2.0 * (1.0 - self.eta) * self.beta * self.xi * t / M
         hi = lo + self.theta * self.beta * self.beta
         sufficient = min(1.0, 2.0 * (1.0 - self.eta) * self.beta * dl / (M * dd))
-        self.alpha = min(max(self.propose(it, sufficient, lo, hi, dl, r, M * dd), lo), hi)
+        self.alpha = min(max(self.propose(it, sufficient, lo, hi, dl, r, M * dd), lo), hi, self.max_alpha)
         add_scaled(it.x, self.alpha, d, it.x)
 
     def lowered(self, value: float, trial: float) -> float:

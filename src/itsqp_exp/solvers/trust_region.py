@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, dot, draw_normal, norm, scaled
-from itsqp_exp.parameters import Count, Positive
+from itsqp_exp.parameters import Count, NonNegative, Positive
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.lipschitz import Lipschitz
+from itsqp_exp.solvers.lipschitz import Lipschitz, Search
 from itsqp_exp.solvers.method import Method
 
 TINY = 1e-300
@@ -24,11 +24,14 @@ class TrustRegion(Method):
     lipschitz_gradient: Positive | None = None
     lipschitz_jacobian: Positive | None = None
     lipschitz_period: Count = 100
+    lipschitz_search: Search = "power"
+    decay: NonNegative = 0.0  # beta_k = beta / (k + 1)^decay; its authors also try 0.6 and 0.8.
 
     def start(self, it: Iterate) -> None:
         self.g, self.s, self.work_m = np.zeros(it.n), np.zeros(it.n), np.zeros(it.m)
         self.singular_vector, self.J_norm = np.zeros(it.n), 0.0
-        self.lipschitz = Lipschitz(it, self.lipschitz_gradient, self.lipschitz_jacobian, self.lipschitz_period)
+        fixed = self.lipschitz_gradient, self.lipschitz_jacobian
+        self.lipschitz = Lipschitz(it, *fixed, self.lipschitz_period, self.lipschitz_search)
 
     def spectral_norm(self, it: Iterate) -> float:
         """|J| by power iteration, from the previous step's vector."""
@@ -53,7 +56,8 @@ class TrustRegion(Method):
         # v = 0 with c != 0 needs a rank-deficient J, which the authors exclude; it is treated as c = 0.
         eta1 = self.zeta * v_norm / it.c_norm if v_norm > 0.0 else self.zeta / (J_norm if J_norm > TINY else 1.0)
         smoothness = self.lipschitz.L + self.lipschitz.Gamma * self.mu + 1.0
-        a = self.beta / (4.0 * (eta1 * smoothness + self.zeta) * self.beta_max)
+        beta_k = self.beta / (it.k + 1.0) ** self.decay if self.decay > 0.0 else self.beta
+        a = beta_k / (4.0 * (eta1 * smoothness + self.zeta) * self.beta_max)
         eta2 = eta1 * (1.0 - self.zeta * a / 2.0)
         Delta = eta1 * a * R if eta1 * R < 1.0 else eta2 * a * R if eta2 * R > 1.0 else a
 

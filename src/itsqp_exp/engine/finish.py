@@ -1,0 +1,33 @@
+"""`finish=average`: the finish of `auto`, for any method."""
+
+import numpy as np
+
+from itsqp_exp.engine.stepper import FINISH
+from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.solvers.averaging import NoiseMeter, TailAverage, steepest_descent
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.restoration import Restoration
+
+
+class AveragedFinish(Record):
+    """Sees the gradients that the method has drawn, and draws none. `x` holds the point that each step left."""
+
+    def __init__(self, it: Iterate, x: Vector, counts_samples: bool) -> None:
+        vars(it).update(_keeps_gradient=True, _gradient=np.zeros(it.n))
+        self.it, self.x, self.u = it, x, np.zeros(it.n)
+        self.counts_samples, self.spent = counts_samples, 0
+        self.noise, self.average = NoiseMeter(it.n), TailAverage(it.n, it.budget)
+        self.restoration = Restoration(it, dogleg=True)
+
+    def advance(self, action: int) -> bool:
+        """After a step, while J is still that of the point it left; or at the end."""
+        it = self.it
+        if action == FINISH:
+            self.average.finish(it, self.noise, self.restoration)
+            return True
+        if it._has_gradient:
+            it._has_gradient = 0
+            self.noise.observe(steepest_descent(it, it._gradient, self.u), self.average.count)
+            self.average.add(self.x, self.u, self.spent)
+        self.spent = max(it.k + 1, it.samples if self.counts_samples else 0)
+        return True
