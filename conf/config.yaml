@@ -24,6 +24,7 @@ constraint_factor: 1.0
 trace: log
 diagnostics: false
 estimate_batch: 2000
+compiled: true
 study: default
 tuned_on: null
 tune_scale: false
@@ -47,10 +48,11 @@ tracking:
   experiment: itsqp_exp
 
 hydra:
+  output_subdir: null # The runner writes the config itself, without passwords.
   job:
     name: itsqp_exp
   run:
-    dir: ${output_dir}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: ${expanduser:${output_dir}}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:
-    dir: ${output_dir}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: ${expanduser:${output_dir}}/hydra/${now:%Y-%m-%d_%H-%M-%S_%f}
     subdir: ""

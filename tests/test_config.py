@@ -36,7 +36,7 @@ def test_solver_configs_hold_the_classes_defaults():
     for name in METHODS:
         made = job(f"solver={name}", *SMALL)
         assert made.parameters == asdict(make_method(name))
-        assert made.target.endswith(METHODS[name])
+        assert made.target.endswith(METHODS[name].path)
 
 
 @pytest.mark.usefixtures("hydra_ready")

@@ -16,13 +16,17 @@ _HOMES = {
     "from_casadi": "problems.graphs",
     "jitable": "native.record",
     "Outcome": "scoring.outcome",
+    "list_methods": "listings",
+    "list_problems": "listings",
     "load_problem": "problems.sets",
     "load_results": "results.reading",
     "load_traces": "results.reading",
     "make_method": "solvers.registry",
     "minimize": "interface.minimize",
+    "plot": "analysis.plotting",
     "scipy_method": "interface.minimize",
     "solve": "scoring.solve",
+    "sweep": "runner.api",
 }
 __all__ = list(_HOMES)
 

@@ -1,12 +1,13 @@
 """What the commands share: KEY=VALUE arguments, and errors in a line or two."""
 
-import errno
 import logging
 import sys
 from collections.abc import Callable
 from typing import NoReturn
 
 from itsqp_exp.errors import InputError, suggest
+from itsqp_exp.files import is_disk_full
+from itsqp_exp.passwords import hide_passwords
 
 BAD_INPUT = 2
 
@@ -27,7 +28,7 @@ def read_keys(arguments: list[str], defaults: dict[str, str], usage: str | None)
 
 def describe_os_error(error: OSError) -> str:
     place = f" ({error.filename})" if error.filename else ""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if is_disk_full(error):
         return f"The disk is full{place}. Finished jobs are kept: free some space and run the same command again."
     return f"{error.strerror or error}{place}. Check output_dir, and ITSQP_CACHE if it is set."
 
@@ -46,7 +47,7 @@ def run_command(main: Callable[[], int]) -> NoReturn:
     try:
         sys.exit(main())
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(hide_passwords(f"Error: {error}"), file=sys.stderr)
         sys.exit(BAD_INPUT)
     except BrokenPipeError:  # As under `| head`: nobody is left to tell.
         sys.exit(1)

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import errno
 import hashlib
 import os
 import platform
@@ -13,6 +14,10 @@ from pathlib import Path
 import psutil
 
 PARTIAL_SUFFIX = ".partial"
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:

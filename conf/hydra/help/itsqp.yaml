@@ -10,6 +10,7 @@ template: |
   Examples:
     python -m itsqp_exp solver=ssqp noise=1e-4 'problems.names=[HS46,BT11]'
     python -m itsqp_exp -m solver=itsqp,ssqp,ssqpl noise=1e-4,1e-1 'seed=range(3)'
+    python -m itsqp_exp -m problems=smoke 'beta=geomspace(1e-4,1,5)'
     python -m itsqp_exp solver.alpha_rule=fixed solver.nu=0.5 problems=smoke trace=all
     python -m itsqp_exp -m +experiment=paper seed=0,1
 
@@ -20,6 +21,7 @@ template: |
     problems=cutest         the problem set
       problems.names        problems by name instead: [HS46,DTOC1L:50], where :50 picks a size
       problems.file         the same from a text or CSV file
+      problems.max_n        only problems up to this size; also min_n, min_m, max_m, kind=linear|nonlinear
       problems.backend      s2mpj, or pycutest for Fortran CUTEst
       problems._target_     module.function that returns your own Problem, or a list of them
     noise=1e-2              the variance of the gradient noise; 0 is allowed
@@ -30,13 +32,16 @@ template: |
     sample_budget           a budget in gradient samples instead
     early_stop=true         stop at infeasibility <= 1e-6 and KKT error <= 1e-4, as the paper does
     scale=false             scale f and each constraint by its gradient at x0
+    finish=own              average ends any method at the mean of its last iterates, pulled onto the constraints
     objective_factor=1      multiply the objective and its noise; errors stay in the original units
     constraint_factor=1     likewise for every other constraint
     trace=log               keep about 40 log-spaced iterates; trace=all keeps every one
     diagnostics=false       keep the running means that the paper's theorems bound
     estimate_batch=2000     samples for the KKT error of a problem with no true gradient
+    compiled=true           false runs methods as plain Python, where print and breakpoint() work
     study=default           a label; the report treats each study by itself
     tuned_on                take beta and the solver's options from the best run of that study
+    tune_scale=false        take scale from that run as well
     output_dir=outputs      holds results, MLflow's store, Hydra's logs and figures
     force=false             run finished jobs again
     report=false            draw the figures when the sweep ends

@@ -17,4 +17,4 @@ class ResumingSweeper(Sweeper):
     def sweep(self, arguments: list[str]) -> None:
         from itsqp_exp.runner.launch import run_many
 
-        run_many(self.context, self.master, self.params, self.grids, arguments, self.jobs_per_task)
+        run_many(self.context, self.master, self.params, self.grids, arguments, self.jobs_per_task).check()

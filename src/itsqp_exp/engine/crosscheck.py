@@ -63,7 +63,7 @@ def _gap(a: Any, b: Any) -> float:
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, int | float | np.generic | np.ndarray) and np.asarray(value).dtype.kind in "biuf"
+    return isinstance(value, int | float) or (isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biuf")
 
 
 def _size(a: Any) -> float:
@@ -116,6 +116,8 @@ class CrossCheck:
     def difference(self, state: _State, action: int) -> str:
         """The first result that differs, if any."""
         before, plain = self.results(), self.as_python(state, action)
+        if changed_kind := set(before) - set(plain):
+            return min(changed_kind)
         self.compiled(action)
         self.image.read_back()
         fast = self.results()

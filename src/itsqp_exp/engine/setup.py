@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from itsqp_exp.engine.aliases import alias_warning
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
+from itsqp_exp.errors import notify_once
 from itsqp_exp.linalg.krylov import Identity, Symmetric
 from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
@@ -59,6 +61,8 @@ def prepare(problem: Problem, method: Method, settings: Settings, native: bool =
     _rescale(it, settings)
     method = copy.copy(method)
     method.prepare(it)
+    it._warning = alias_warning(method, it)
+    notify_once(it._warning)
     return it, method
 
 

@@ -9,6 +9,7 @@ _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _PLACES = re.compile(r'File "(.+)", line (\d+):|During: .* at (.+) \((\d+)\)')
 _NOISE = ("Failed in", "- Resolution failure", "There are", "- Of which", "No implementation")
 _ADVICE = "Rewrite the line with what Numba supports, or set `compilable = False` in the class to accept the speed."
+_ADVICE_FOR_NONE = "What starts as None stays None in compiled code; start it as a number or an array."
 
 
 def place(file: str, line: int) -> str:
@@ -26,4 +27,5 @@ def explain(error: Exception) -> str:
     if where := getattr(error, "loc", None):
         found.insert(0, (where.filename, where.line))
     own = next((place(file, line) for file, line in found if is_users_file(file)), None)
-    return f"{own + ': ' if own else ''}{cause}." + ("" if "; " in cause else f" {_ADVICE}")
+    advice = "" if "; " in cause else _ADVICE_FOR_NONE if re.search(r"\bnone\b", cause) else _ADVICE
+    return f"{own + ': ' if own else ''}{cause}. {advice}".strip()

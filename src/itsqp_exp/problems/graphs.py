@@ -1,7 +1,7 @@
 """Problems given as CasADi expressions, which run compiled."""
 
 import logging
-from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest, source_digest
 from itsqp_exp.native.cache import cached
+from itsqp_exp.native.kernel import can_run_machine_code
 from itsqp_exp.native.lowering import lower
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Kernels, Problem
@@ -23,6 +24,7 @@ MAX_INSTRUCTIONS = 400_000
 MAX_COMPILED_ENTRIES = 2_000_000
 # `jacobian(x)` returns an array up to this many entries, and a CSR matrix beyond.
 MAX_DENSE_ENTRIES = 40_000
+PROBE_REACHES = (0.01, 0.3, 3.0, 100.0)
 
 
 def _derive(model: casadi.Function) -> tuple[dict[str, casadi.Function], sparse.csr_array, bool]:
@@ -53,6 +55,8 @@ def _prepare(model: casadi.Function) -> tuple[dict[str, str], sparse.csr_array, 
     if size > MAX_INSTRUCTIONS or pattern.shape[0] * pattern.shape[1] > MAX_COMPILED_ENTRIES:
         limits = f"{MAX_INSTRUCTIONS:,} instructions or m n = {MAX_COMPILED_ENTRIES:,}"
         return serialized, pattern, f"it is larger than {limits}"
+    if not can_run_machine_code():
+        return serialized, pattern, ""
     try:
         code = {name: lower(function) for name, function in functions.items()}
     except NotImplementedError as error:
@@ -62,15 +66,22 @@ def _prepare(model: casadi.Function) -> tuple[dict[str, str], sparse.csr_array, 
     return serialized, pattern, kernels
 
 
-def _evaluator(name: str, serialized: dict[str, str]) -> Callable[..., Vector]:
-    """(x, w) -> the last output of one function. CasADi's evaluator is built on first use."""
-    built: list[Any] = []
+class _Evaluator:
+    """(x, w) -> the last output of one function. CasADi's evaluator is built on first use, in each process."""
 
-    def evaluate(x: Any, w: Vector | None = None) -> Vector:
-        if not built:
-            function = casadi.Function.deserialize(serialized[name])
-            built.extend([function, *function.buffer()])
-        function, buffer, run = built
+    def __init__(self, serialized: str) -> None:
+        self.serialized = serialized
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Evaluator, (self.serialized,)
+
+    @cached_property
+    def built(self) -> tuple[Any, ...]:
+        function = casadi.Function.deserialize(self.serialized)
+        return function, *function.buffer()
+
+    def __call__(self, x: Any, w: Vector | None = None) -> Vector:
+        function, buffer, run = self.built
         inputs = np.ascontiguousarray(x, dtype=np.float64), np.zeros(function.numel_in(1)) if w is None else w
         if inputs[0].shape != (function.numel_in(0),):
             raise InputError(f"x has shape {inputs[0].shape}; this problem needs ({function.numel_in(0)},).")
@@ -82,16 +93,14 @@ def _evaluator(name: str, serialized: dict[str, str]) -> Callable[..., Vector]:
         run()
         return outputs[-1]
 
-    return evaluate
-
 
 def from_serialized(name: str, x0: Any, model: str, draws: int, definition: str) -> Problem:
     """The problem of a serialized function (x, w) -> (sampled objective, expected objective or empty, c)."""
-    key = digest(model, casadi.__version__, source_digest(Path(__file__)))
+    key = digest(model, casadi.__version__, source_digest(Path(__file__)), can_run_machine_code())
     serialized, pattern, kernels = cached("graphs", key, lambda: _prepare(casadi.Function.deserialize(model)))
-    if isinstance(kernels, str):
+    if isinstance(kernels, str) and kernels:
         log.warning("%s runs uncompiled: %s.", name, kernels)
-    evaluate = {function: _evaluator(function, serialized) for function in serialized}
+    evaluate = {function: _Evaluator(text) for function, text in serialized.items()}
 
     def jacobian(x: Vector) -> Any:
         matrix = sparse.csr_array((evaluate["linearization"](x), pattern.indices, pattern.indptr), pattern.shape)
@@ -124,6 +133,19 @@ def serialize(x: Any, objective: Any, constraints: Any, w: Any = None, expected:
     return text
 
 
+def _behaviour(model: str, x0: Any) -> str:
+    """A digest of the model's values at seeded points near and far. Its serialization changes with CasADi's version."""
+    function, rng = casadi.Function.deserialize(model), np.random.default_rng(0)
+    start, values = np.ravel(np.asarray(x0, float)), []
+    for reach in PROBE_REACHES:
+        relative, absolute = reach * rng.standard_normal((2, start.size))
+        for x in (start * (1.0 + relative), start + absolute, np.abs(start + absolute)):
+            values += [output.full().ravel() for output in function(x, rng.standard_normal(function.numel_in(1)))]
+    with np.errstate(all="ignore"):  # Single precision at any magnitude, so that machines agree.
+        mantissas, exponents = np.frexp(np.nan_to_num(np.concatenate(values), nan=np.pi))
+    return digest((mantissas.astype(np.float32) + np.float32(0.0)).tobytes(), exponents.astype(np.int32).tobytes())
+
+
 def from_casadi(
     name: str, x: Any, objective: Any, constraints: Any, x0: Any, w: Any = None, expected: Any = None
 ) -> Problem:
@@ -137,4 +159,4 @@ def from_casadi(
     if np.size(x0) != x.numel():
         raise InputError(f"x0 of {name} has {np.size(x0)} entries; x has {x.numel()}.")
     model = serialize(x, objective, constraints, w, expected)
-    return from_serialized(name, x0, model, 0 if w is None else w.numel(), digest(model))
+    return from_serialized(name, x0, model, 0 if w is None else w.numel(), _behaviour(model, x0))

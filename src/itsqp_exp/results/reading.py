@@ -33,14 +33,27 @@ def load_results(output_dir: str | Path = "outputs", all_versions: bool = False)
     the same study; `all_versions` returns them too, with `current` false. A damaged file is named
     in a warning and skipped. Raises InputError if there are no results.
     """
-    store, jobs = Store(output_dir), []
-    for path in store.paths():
+    store = Store(output_dir)
+    return _load(store, store.paths(), all_versions)
+
+
+def load_jobs(output_dir: str | Path, job_ids: Iterable[str]) -> pd.DataFrame:
+    """The rows of these jobs, as `load_results` gives them."""
+    store = Store(output_dir)
+    return _load(store, map(store.path, job_ids), all_versions=True)
+
+
+def _load(store: Store, paths: Iterable[Path], all_versions: bool) -> pd.DataFrame:
+    jobs = []
+    for path in paths:
         try:
             jobs.append(read_job(path))
         except DamagedFile as error:
             log.warning("%s, and is left out. Run its sweep again to recompute it.", error)
     if not jobs:
-        raise InputError(f"There are no results in output_dir={output_dir}. Run a sweep first, such as `make run`.")
+        raise InputError(
+            f"There are no results in output_dir={store.output_dir}. Run a sweep first, such as `make run`."
+        )
     table = pa.concat_tables(job.table for job in jobs).to_pandas()
     finished = pd.Series([job.metadata["finished"] for job in jobs]).repeat([job.table.num_rows for job in jobs])
     table["current"] = _is_current(table, store, finished.reset_index(drop=True))

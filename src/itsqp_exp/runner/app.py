@@ -15,10 +15,12 @@ from omegaconf.errors import OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
 from itsqp_exp.errors import InputError, suggest
+from itsqp_exp.runner.arguments import RANGES, prepare_override
 from itsqp_exp.runner.config import Config, config_folder, register_schema
-from itsqp_exp.runner.launch import run_single
+from itsqp_exp.runner.launch import is_local, run_single
 from itsqp_exp.runner.sweep import SweepFailed
 
+HYDRA_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 _KINDS = {"int": "a whole number, written in digits", "float": "a number", "bool": "true or false"}
 
 
@@ -40,6 +42,8 @@ def explain(error: Exception) -> str:
             return f"{group}={name} needs the extra `slurm`: pip install '.[slurm]'"
         return f"{group}={name} is unknown. {suggest(name, error.options)}"
     if isinstance(error, OverrideParseException):
+        if found := re.search(r"Unknown function '(\w+)'", text):
+            return f"{error.override}: there is no function {found[1]}. Write the values out, or as {RANGES}."
         return f"""Cannot read {error.override!r}. Write KEY=VALUE, and quote spaces or symbols: "key='a b'"."""
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} lists several values. Add -m to sweep over them, or write a list as key=[a,b]."
@@ -54,20 +58,38 @@ def explain(error: Exception) -> str:
     return " ".join([line.strip() for line in lines if line.strip() and "_type=" not in line][:4])
 
 
-def main() -> int:
+def _run_hydra(arguments: list[str]) -> None:
     single: list[tuple[DictConfig, Any]] = []
 
     def task(config: DictConfig) -> None:
         # Run afterwards: Hydra would print a line of its own above each error. A sweep never gets here.
         single.append((config, HydraConfig.get()))
 
+    typed, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    try:
+        hydra.main(str(config_folder()), "config", version_base="1.3")(task)()
+    finally:
+        sys.argv = typed
+    for config, hydra_config in single:
+        if is_local(hydra_config.launcher):
+            run_single(config, hydra_config).check()
+        else:  # Hydra uses a launcher only in a sweep, and would run the job on this machine.
+            _run_hydra(["--multirun", *arguments])
+
+
+def _prepare(argument: str) -> str:
+    flag, equals, folder = argument.partition("=")
+    if equals and flag in ("--config-dir", "-cd"):  # No shell expands a ~ here.
+        return f"{flag}={os.path.expanduser(folder)}"
+    return os.path.expanduser(argument) if argument.startswith("~/") else prepare_override(argument)
+
+
+def main() -> int:
     register_schema()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     try:
-        hydra.main(str(config_folder()), "config", version_base="1.3")(task)()
-        for config, hydra_config in single:
-            run_single(config, hydra_config)
-    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        _run_hydra([_prepare(argument) for argument in sys.argv[1:]])
+    except HYDRA_ERRORS as error:
         raise InputError(explain(error)) from error
     except SweepFailed as failure:
         print(failure, file=sys.stderr)

@@ -1,5 +1,6 @@
 """The typed config, and its translation into a Job. Nothing past this file sees a DictConfig."""
 
+import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -11,6 +12,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
+from itsqp_exp.runner.arguments import conceal
 from itsqp_exp.runner.job import Job, make_job
 from itsqp_exp.runner.problem_sets import read_problem_set
 from itsqp_exp.runner.targets import import_target
@@ -43,6 +45,7 @@ class Config:
     trace: str = MISSING
     diagnostics: bool = MISSING
     estimate_batch: int = MISSING
+    compiled: bool = MISSING
     study: str = MISSING
     tuned_on: str | None = MISSING
     tune_scale: bool = MISSING
@@ -70,6 +73,7 @@ def config_folder() -> Path:
 
 def register_schema() -> None:
     ConfigStore.instance().store("schema", Config)
+    OmegaConf.register_new_resolver("expanduser", os.path.expanduser, replace=True)
 
 
 def allow_local_imports(hydra: Any) -> None:
@@ -89,7 +93,9 @@ def read_config(config: DictConfig, choices: Mapping[str, str]) -> tuple[Job, Sw
     if not values["output_dir"].strip():
         raise InputError("output_dir is empty; give a folder, such as output_dir=outputs.")
     folder = Path(values["output_dir"]).expanduser().absolute()
-    options = SweepOptions(folder, values["force"], values["report"], Tracking(**values["tracking"]))
+    tracking = Tracking(**values["tracking"])
+    tracking.uri = tracking.uri and conceal(tracking.uri)
+    options = SweepOptions(folder, values["force"], values["report"], tracking)
     settings = Settings(**{key.name: values[key.name] for key in fields(Settings)})
 
     parameters = dict(values["solver"])
@@ -98,10 +104,18 @@ def read_config(config: DictConfig, choices: Mapping[str, str]) -> tuple[Job, Sw
     if values["beta"] is not None:
         parameters["beta"] = values["beta"]
     problems = read_problem_set(values["problems"], choices["problems"])
-    job = make_job(values["study"], name, target, parameters, problems, settings)
+    job = make_job(values["study"], name, target, parameters, problems, settings, values["compiled"])
     if values["tuned_on"]:
         from itsqp_exp.results.tuning import tuned_setting
 
         tuned, scale = tuned_setting(folder, values["tuned_on"], job.columns, values["tune_scale"])
-        job = make_job(values["study"], name, target, parameters | tuned, problems, replace(settings, scale=scale))
+        job = make_job(
+            values["study"],
+            name,
+            target,
+            parameters | tuned,
+            problems,
+            replace(settings, scale=scale),
+            values["compiled"],
+        )
     return job, options

@@ -10,10 +10,11 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, OverrideType
 from hydra.errors import ConfigCompositionException
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from itsqp_exp.errors import InputError
+from itsqp_exp.runner.arguments import RANGES, prepare_override
 from itsqp_exp.runner.config import SweepOptions, read_config
 from itsqp_exp.runner.job import Job
 
@@ -27,7 +28,7 @@ def _choices(override: Override) -> list[str]:
     if not override.is_sweep_override():
         return [str(override.input_line)]
     if not override.is_discrete_sweep():
-        raise InputError(f"{override.input_line} is not a list of values; write them out, as in {key}=1,2.")
+        raise InputError(f"{override.input_line} is not a list of values; write them out, or as {RANGES}.")
     values = list(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
     if not values:
         raise InputError(f"{override.input_line} is empty; give at least one value.")
@@ -44,7 +45,8 @@ def combinations(
     parser = OverridesParser.create(config_loader=loader)
 
     def axes(lines: list[str]) -> dict[str, list[str]]:
-        return {override.get_key_element(): _choices(override) for override in parser.parse_overrides(lines)}
+        overrides = parser.parse_overrides([prepare_override(line) for line in lines])
+        return {override.get_key_element(): _choices(override) for override in overrides}
 
     typed, total = axes(arguments), 0
     for grid in grids or [{}]:
@@ -56,6 +58,16 @@ def combinations(
         if total > MAX_JOBS:
             raise InputError(f"The sweep has more than {MAX_JOBS:,} jobs, which is the limit; split it.")
         yield from itertools.product(*merged.values())
+
+
+def _require_same_launching(master: DictConfig, job: DictConfig) -> None:
+    """Hydra settles these before it sweeps, and would ignore what a swept config says about them."""
+    for part in ("launcher", "sweeper"):
+        if OmegaConf.to_container(job.hydra[part]) != OmegaConf.to_container(master.hydra[part]):
+            raise InputError(
+                f"hydra/{part} is set by a swept key or config, where it would have no effect. Give it on the command "
+                "line, and run one +experiment at a time."
+            )
 
 
 def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]]) -> tuple[list[Job], SweepOptions]:
@@ -71,6 +83,7 @@ def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]])
         key = (*others, *(o.key_or_group for o in plain))
         if key not in composed:
             whole = loader.load_sweep_config(master, others)
+            _require_same_launching(master, whole)
             choices = dict(whole.hydra.runtime.choices)
             with open_dict(whole):
                 del whole["hydra"]

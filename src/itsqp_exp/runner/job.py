@@ -1,31 +1,22 @@
 """A job: one method with one setting on a whole problem set."""
 
-import errno
-import importlib.metadata
 import json
-import platform
-import time
 from dataclasses import asdict, dataclass, fields
 from functools import cache
 from typing import Any
 
-from tqdm import tqdm
-
-from itsqp_exp import __version__
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest
-from itsqp_exp.problems.problem import Problem
 from itsqp_exp.results.schema import TRACE_COLUMNS
-from itsqp_exp.results.store import Store
 from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.problem_sets import ProblemSet
 from itsqp_exp.runner.targets import import_target
-from itsqp_exp.scoring.outcome import Outcome
-from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
-from itsqp_exp.sources.fingerprint import method_version
+from itsqp_exp.sources.fingerprint import fingerprint, method_version
+from itsqp_exp.sources.imports import PACKAGE, is_ours
+from itsqp_exp.sources.provenance import commit_of, texts
 
 MAX_TRACE_NUMBERS = 50_000_000
 
@@ -39,6 +30,8 @@ class Job:
     problems: ProblemSet
     settings: Settings
     columns: dict[str, Any]
+    compiled: bool
+    provenance: dict[str, Any]  # The metadata's `sources` and `git`.
 
     @property
     def id(self) -> str:
@@ -46,30 +39,56 @@ class Job:
 
     @property
     def name(self) -> str:
-        """As in `itsqp noise=0.01 beta=0.001 seed=0 cutest`, with whatever else is not the default."""
-        columns, default = self.columns, Settings()
-        options = "".join(f" {key}={value}" for key, value in json.loads(columns["solver_options"]).items())
-        others = "".join(
-            f" {key}={value}"
-            for key, value in asdict(self.settings).items()
-            if key not in ("noise", "seed") and value != getattr(default, key)
-        )
-        basics = f"noise={columns['noise']:g} beta={columns['beta']:g} seed={columns['seed']}"
-        return f"{columns['solver']}{options} {basics} {columns['problem_set']}{others}"
+        """As in `itsqp noise=0.01 beta=0.001 seed=0 cutest`, with whatever else is not the default.
+
+        A user's method has its version, as in `heavy_ball@1a2b3c`.
+        """
+        columns = self.columns
+        values = asdict(self.settings) | {"compiled": self.compiled, "study": columns["study"]}
+        usual = asdict(Settings()) | {"compiled": True, "study": "default"}
+        words = [
+            columns["solver"] + ("" if is_ours(self.target) else f"@{columns['method_version'][:6]}"),
+            *(f"{key}={value}" for key, value in json.loads(columns["solver_options"]).items()),
+            f"noise={columns['noise']:.10g} beta={columns['beta']:.10g} seed={columns['seed']}",
+            columns["problem_set"],
+            self.problems.details,
+            *(
+                f"{key}={value}"
+                for key, value in values.items()
+                if key not in ("noise", "seed") and value != usual[key]
+            ),
+        ]
+        return " ".join(filter(None, words))
 
 
-def _method_class(target: str) -> type[Method]:
+def method_at(target: str) -> type[Method]:
     cls = import_target("solver._target_", target)
     if not (isinstance(cls, type) and issubclass(cls, Method) and cls.step is not Method.step):
         raise InputError(f"solver._target_={target} must be a subclass of itsqp_exp.Method with a `step`.")
     return cls
 
 
+@cache
+def describe_code(target: str, problem_files: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
+    """The method's version and the job's provenance, as they are when a sweep is planned."""
+    cls = method_at(target)
+    own = {"method": fingerprint(cls).files, "problems": problem_files}
+    commits = {part: commit_of(*paths) for part, paths in {"itsqp_exp": (str(PACKAGE),), **own}.items()}
+    sources = texts(dict.fromkeys(file for files in own.values() for file in files))
+    return method_version(cls), {"sources": sources, "git": {part: found for part, found in commits.items() if found}}
+
+
 def make_job(
-    study: str, solver: str, target: str, parameters: dict[str, Any], problems: ProblemSet, settings: Settings
+    study: str,
+    solver: str,
+    target: str,
+    parameters: dict[str, Any],
+    problems: ProblemSet,
+    settings: Settings,
+    compiled: bool = True,
 ) -> Job:
     """Check everything, and give the job an id that covers all that changes its numbers."""
-    cls = _method_class(target)
+    cls = method_at(target)
     parameters = asdict(make_method(cls, **parameters))
     identity = problem_sets.identify(problems)
     rows = settings.budget + 1 if settings.trace == "all" else settings.marks().size
@@ -80,6 +99,7 @@ def make_job(
         )
     if settings.estimate_batch < 2:
         raise InputError(f"estimate_batch={settings.estimate_batch} must be at least 2.")
+    version, provenance = describe_code(target, identity.files)
     defaults = {field.name: field.default for field in fields(cls)}
     options = {key: value for key, value in sorted(parameters.items()) if key != "beta" and value != defaults[key]}
     columns = asdict(settings) | {
@@ -91,55 +111,11 @@ def make_job(
         "backend": problems.backend,
         "budget": settings.budget,
         "budget_unit": "samples" if settings.sample_budget else "iterations",
-        "method_version": method_version(cls),
+        "method_version": version,
         "problems_id": identity.id,
         "problems_version": identity.version,
     }
     del columns["iterations"], columns["sample_budget"]
     columns["noise"] = abs(settings.noise)  # -0.0 is 0.0.
-    columns["job_id"] = digest(json.dumps([columns, parameters], sort_keys=True))
-    return Job(target, parameters, problems, settings, columns)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    packages = ("numpy", "scipy", "numba", "llvmlite", "casadi", "optiprofiler")
-    found = {name: importlib.metadata.version(name) for name in packages}
-    return {"itsqp_exp": __version__, "python": platform.python_version(), **found}
-
-
-def _solve_or_record(problem: Problem, method: Method, settings: Settings) -> tuple[int, Outcome]:
-    """m and the outcome. An exception costs this one solve, unless it is the disk's fault."""
-    m = 0
-    try:
-        m = problem.m
-        return m, solve(problem, method, settings)
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        return m, Outcome("error", kkt_target=settings.target(), message=f"{type(error).__name__}: {error}"[:1000])
-
-
-def run_job(job: Job, store: Store, progress: bool = False) -> None:
-    """Solve every problem and write the result files."""
-    started, cls = time.time(), _method_class(job.target)
-    if method_version(cls) != job.columns["method_version"]:
-        raise InputError(f"The source of {job.columns['solver']} changed during the sweep; run the sweep again.")
-    if problem_sets.identify(job.problems).version != job.columns["problems_version"]:
-        raise InputError(
-            f"The problems of {job.problems.label} are not the same in each process. "
-            "Seed any random data in them, and do not edit them during a sweep."
-        )
-    method, rows, traces = make_method(cls, **job.parameters), [], {}
-    for problem in tqdm(
-        problem_sets.load(job.problems), unit="problem", leave=False, disable=None if progress else True
-    ):
-        m, outcome = _solve_or_record(problem, method, job.settings)
-        rows.append({"problem": problem.name, "n": problem.n, "m": m, **vars(outcome)})
-        traces[problem.name] = outcome.trace
-    problems = {"name": job.problems.label, "backend": job.problems.backend, "redundant": job.problems.redundant}
-    problems |= {"_target_": job.problems.target, **json.loads(job.problems.arguments)}
-    solver = {**job.parameters, "name": job.columns["solver"], "_target_": job.target}
-    config = {"solver": solver, "beta": solver.pop("beta"), "problems": problems, "study": job.columns["study"]}
-    metadata = {"name": job.name, "config": config | asdict(job.settings), "versions": _versions(), "started": started}
-    store.write(job.columns, rows, traces, metadata)
+    columns["job_id"] = digest(json.dumps([columns, parameters, compiled], sort_keys=True))
+    return Job(target, parameters, problems, settings, columns, compiled, provenance)

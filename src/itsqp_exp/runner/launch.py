@@ -1,5 +1,6 @@
 """Hands a sweep's jobs to Hydra's launcher, several to a task, since a task costs more than a quick job."""
 
+import logging
 import math
 import os
 import sys
@@ -16,11 +17,16 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import write_atomically
 from itsqp_exp.parameters import Count, checked
+from itsqp_exp.passwords import hide_passwords
 from itsqp_exp.runner import grids
+from itsqp_exp.runner.arguments import quoted
 from itsqp_exp.runner.config import allow_local_imports, read_config
 from itsqp_exp.runner.job import Job
-from itsqp_exp.runner.sweep import SweepFailed, Work, run_sweep
+from itsqp_exp.runner.sweep import Finished, SweepFailed, Work, run_sweep
+from itsqp_exp.runner.targets import GIVEN, pack_given
 
+log = logging.getLogger(__name__)
+LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher")
 # A sweep is cut into at most about this many tasks for a cluster.
 CLUSTER_TASKS = 100
 
@@ -44,16 +50,33 @@ def _run_task(work: Work, tasks: list[list[Job]], config: DictConfig) -> Excepti
     return None
 
 
-def run_single(config: DictConfig, hydra: Any) -> None:
-    """A run without `-m`."""
+def is_local(launcher: DictConfig) -> bool:
+    return str(launcher._target_).endswith(LOCAL_LAUNCHERS)
+
+
+def _save(path: Path, config: Any) -> None:
+    write_atomically(path.expanduser(), hide_passwords(OmegaConf.to_yaml(config)).encode())
+
+
+def run_single(config: DictConfig, hydra: Any) -> Finished:
+    """A run without `-m`, in this process."""
     allow_local_imports(hydra)
     job, options = read_config(config, hydra.runtime.choices)
+    for name, part in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
+        _save(Path(hydra.runtime.output_dir, ".hydra", f"{name}.yaml"), part)
+    return run_sweep([job], options, lambda _: 1, Work(options, [], os.getpid()).run)
 
-    def launch(jobs: list[Job]) -> int:
-        Work(options, [], os.getpid()).run(jobs)
-        return 1
 
-    run_sweep([job], options, launch)
+def _packed_given(local: bool) -> bytes | None:
+    """None, with a notice, if what `sweep` was given cannot leave this process."""
+    try:
+        return pack_given() if GIVEN else b""
+    except Exception as error:  # Pickling runs arbitrary code.
+        reason = f"The method or problems cannot be sent to other processes ({type(error).__name__}: {error})"
+        if not local:
+            raise InputError(f"{reason}; name them by `_target_` in a config.") from error
+        log.warning("%s, so the sweep runs on one core.", reason)
+        return None
 
 
 def run_many(
@@ -63,29 +86,36 @@ def run_many(
     own_grids: Sequence[Mapping[str, Any]],
     arguments: list[str],
     jobs_per_task: int | None,
-) -> None:
+) -> Finished:
     """The body of the sweeper."""
     allow_local_imports(config.hydra)
     lines = list(grids.combinations(context.config_loader, shared, own_grids, arguments))
     jobs, options = grids.plan(context.config_loader, config, lines)
     size = checked("hydra.sweeper.jobs_per_task", jobs_per_task, Count | None)
+    settings, local = config.hydra.launcher, is_local(config.hydra.launcher)
+    given = _packed_given(local)
+    config.tracking.uri = None  # Launchers pickle the config, and workers never track.
 
-    def launch(pending: list[Job]) -> int:
-        settings = config.hydra.launcher
-        is_local = "submitit" not in settings._target_
-        workers = min(len(pending), effective_n_jobs(settings.get("n_jobs", 1))) if is_local else 0
-        if "n_jobs" in settings:
+    def count_workers(pending: int) -> int:
+        return min(pending, 1 if given is None else effective_n_jobs(settings.get("n_jobs", 1))) if local else 0
+
+    def launch(pending: list[Job]) -> None:
+        workers = count_workers(len(pending))
+        if local and "n_jobs" in settings:
             with read_write(settings):
                 settings.n_jobs = workers
-        tasks = split(pending, workers, size if is_local else size or math.ceil(len(pending) / CLUSTER_TASKS))
-        write_atomically(Path(config.hydra.sweep.dir) / "multirun.yaml", OmegaConf.to_yaml(config).encode())
-        task_function = partial(_run_task, Work(options, sys.path, os.getpid() if is_local else None), tasks)
+        tasks = split(pending, workers, size if local else size or math.ceil(len(pending) / CLUSTER_TASKS))
+        config.hydra.sweep.dir = os.path.expanduser(config.hydra.sweep.dir).replace("${", r"\${")
+        _save(Path(config.hydra.sweep.dir) / "multirun.yaml", config)
+        work = Work(options, sys.path, os.getpid() if local else None, given or b"")
+        task_function = partial(_run_task, work, tasks)
         launcher = Plugins.instance().instantiate_launcher(context, task_function, config)
-        overrides = [[*lines[0], f"+task={index}", "hydra.output_subdir=null"] for index in range(len(tasks))]
+        fixed = [f"hydra.sweep.dir={quoted(config.hydra.sweep.dir)}", "hydra.output_subdir=null", "tracking.uri=null"]
+        overrides = [[f"+task={index}", *fixed] for index in range(len(tasks))]
         try:
             results = launcher.launch(overrides, initial_job_idx=0)
         except RuntimeError as failure:  # All of submitit's errors.
-            if is_local:
+            if local:
                 raise
             cause = " ".join(str(failure).split())[:300]
             raise SweepFailed(
@@ -95,6 +125,5 @@ def run_many(
         for result in results:
             if error := result.return_value:
                 raise error
-        return workers
 
-    run_sweep(jobs, options, launch)
+    return run_sweep(jobs, options, count_workers, launch)

@@ -1,8 +1,11 @@
 """The `problems` config group: which problems a job solves, and what identifies them."""
 
+import contextlib
+import inspect
 import json
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,16 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from itsqp_exp.errors import InputError, suggest
+from itsqp_exp.errors import InputError, describe_error, suggest
 from itsqp_exp.files import digest, source_digest
 from itsqp_exp.parameters import checked
+from itsqp_exp.problems import catalogue
 from itsqp_exp.problems.name_lists import read_names
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
+from itsqp_exp.problems.selection import Selection, facts_of
 from itsqp_exp.problems.sets import BACKENDS, load_problem, select
-from itsqp_exp.runner.targets import import_target
-from itsqp_exp.sources.imports import reachable_files
+from itsqp_exp.runner.targets import GIVEN, import_target
+from itsqp_exp.sources.fingerprint import fingerprint
+from itsqp_exp.sources.imports import PACKAGE, reachable_files
 
 _KEYS = ("name", "rule", "members", "names", "file", "redundant", "backend", "_target_")
+_SELECTORS = tuple(field.name for field in fields(Selection))  # With a `_target_`, they are arguments like any other.
+NAMES_SHOWN = 3
+LONGEST_ARGUMENT = 40
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class ProblemSet:
     backend: str = "s2mpj"
     target: str | None = None
     arguments: str = "{}"  # The target's, as JSON.
+    details: str = ""  # What tells it from another set, if the user's own label does not.
 
 
 class Identity(NamedTuple):
@@ -39,6 +49,7 @@ class Identity(NamedTuple):
     version: str  # Their definitions.
     names: tuple[str, ...]
     variables: int
+    files: tuple[str, ...]  # The user's.
 
 
 def _picked(config: dict[str, Any]) -> list[str] | None:
@@ -52,37 +63,84 @@ def _picked(config: dict[str, Any]) -> list[str] | None:
     return [str(name) for name in listed] + ([] if file is None else read_names(Path(str(file)).expanduser()))
 
 
-def read_problem_set(config: dict[str, Any], choice: str) -> ProblemSet:
-    target, redundant = config["_target_"], checked("problems.redundant", config["redundant"], bool)
-    arguments = {key: value for key, value in config.items() if key not in _KEYS}
-    if arguments and target is None:
-        raise InputError(f"The key problems.{min(arguments)} is unknown. {suggest(min(arguments), _KEYS)}")
-    if config["backend"] not in BACKENDS:
-        raise InputError(
-            f"problems.backend={config['backend']} is unknown. {suggest(str(config['backend']), BACKENDS)}"
-        )
-    label, picked = str(config["name"] or choice), _picked(config)
-    if target is not None:
-        if choice.startswith("cutest") and not config["name"]:
-            label = str(target).rpartition(".")[2]
-        label += f"({', '.join(picked)})" if picked else ""
-        return ProblemSet(
-            label, tuple(picked or ()), redundant, "python", str(target), json.dumps(arguments, sort_keys=True)
-        )
+def is_problem_name(text: str) -> bool:
+    """Whether this names a CUTEst problem, however badly it gives the size."""
+    try:
+        catalogue.parse_name(text.partition(":")[0])
+    except InputError:
+        return False
+    return True
+
+
+def label_of(names: Sequence[str]) -> str:
+    ordered = sorted(names)
+    if len(ordered) <= NAMES_SHOWN:
+        return "+".join(ordered)
+    return f"{ordered[0]}+{len(ordered) - 1} more #{digest(ordered)[:4]}"
+
+
+def _changed_arguments(target: str, arguments: dict[str, Any]) -> list[str]:
+    """KEY=VALUE for each argument that is not the function's default."""
+    factory, defaults, changed = import_target("problems._target_", target), {}, []
+    with contextlib.suppress(TypeError, ValueError):  # It has no signature.
+        defaults = {key: parameter.default for key, parameter in inspect.signature(factory).parameters.items()}
+    for key, value in sorted(arguments.items()):
+        if key not in defaults or json.dumps(value) != json.dumps(defaults[key], default=repr):
+            text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+            changed.append(f"{key}={text if len(text) <= LONGEST_ARGUMENT else '#' + digest(text)[:4]}")
+    return changed
+
+
+def _own_set(config: dict[str, Any], choice: str, arguments: dict[str, Any]) -> ProblemSet:
+    target, picked = str(config["_target_"]), _picked(config) or []
+    label = str(config["name"] or (target.rpartition(".")[2] if choice.startswith(("cutest", "_given")) else choice))
+    details = [*_changed_arguments(target, arguments), *["redundant"] * config["redundant"]]
+    inside = [*picked, *([] if config["name"] else details)]
+    return ProblemSet(
+        label + (f"({', '.join(inside)})" if inside else ""),
+        tuple(picked),
+        config["redundant"],
+        "python",
+        target,
+        json.dumps(arguments, sort_keys=True),
+        " ".join(details) if config["name"] else "",
+    )
+
+
+def _cutest_set(config: dict[str, Any], choice: str) -> ProblemSet:
+    picked, selection = _picked(config), Selection(**{key: config.get(key) for key in _SELECTORS})
     if picked is None and not (config["members"] or config["rule"]):
         raise InputError(
             f"problems={choice} selects nothing; give it a `rule`, `members`, `names`, `file` or `_target_`."
         )
-    problems = ProblemSet(
-        label, tuple(picked or config["members"] or select(config["rule"])), redundant, config["backend"]
-    )
-    if picked and not config["name"]:
-        names = sorted(identify(problems).names)
-        label = "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1} more"
-        problems = ProblemSet(label, problems.names, redundant, problems.backend)
-    if redundant and "redundant" not in label:
-        problems = ProblemSet(f"{label} redundant", problems.names, redundant, problems.backend)
-    return problems
+    names = tuple(picked or config["members"] or select(config["rule"]))
+    if str(selection):
+        names = tuple(name for name in names if selection.admits(facts_of(name)))
+        if not names:
+            raise InputError(f"No problem of this set has {selection}; itsqp_exp.list_problems() shows their sizes.")
+    problems = ProblemSet("", names, config["redundant"], config["backend"])
+    found = label_of(identify(problems).names) if picked else f"{choice} {selection}".strip()
+    label = str(config["name"] or found)
+    suffix = " redundant" * (problems.redundant and "redundant" not in label)
+    details = [
+        found * bool(config["name"] and (picked or str(selection))),
+        "pycutest" * (problems.backend == "pycutest"),
+    ]
+    return replace(problems, label=label + suffix, details=" ".join(filter(None, details)))
+
+
+def read_problem_set(config: dict[str, Any], choice: str) -> ProblemSet:
+    checked("problems.redundant", config["redundant"], bool)
+    if config["backend"] not in BACKENDS:
+        raise InputError(
+            f"problems.backend={config['backend']} is unknown. {suggest(str(config['backend']), BACKENDS)}"
+        )
+    arguments = {key: value for key, value in config.items() if key not in _KEYS}
+    if config["_target_"] is not None:
+        return _own_set(config, choice, arguments)
+    if unknown := set(arguments) - set(_SELECTORS):
+        raise InputError(f"The key problems.{min(unknown)} is unknown. {suggest(min(unknown), _KEYS + _SELECTORS)}")
+    return _cutest_set(config, choice)
 
 
 def _from_target(problems: ProblemSet) -> list[Problem]:
@@ -92,7 +150,7 @@ def _from_target(problems: ProblemSet) -> list[Problem]:
     except InputError:
         raise
     except Exception as error:  # The user's code.
-        raise InputError(f"problems._target_={problems.target} raised {type(error).__name__}: {error}") from error
+        raise InputError(f"problems._target_={problems.target} raised " + "\n".join(describe_error(error))) from error
     found = list(made) if isinstance(made, list | tuple) else [made]
     if not found or not all(isinstance(problem, Problem) for problem in found):
         raise InputError(f"problems._target_={problems.target} must return an itsqp_exp.Problem or a list of them.")
@@ -146,10 +204,15 @@ def identify(problems: ProblemSet) -> Identity:
     """Loads every problem, so that a bad one is refused before any job starts."""
     found = sorted(load(problems), key=lambda problem: problem.name)
     definitions: list[object] = [problem.definition for problem in found]
-    if problems.target:
+    files: tuple[str, ...] = ()
+    if problems.target in GIVEN:
+        code = fingerprint(GIVEN[problems.target])
+        definitions, files = [*definitions, code.digest, *map(_values_at_start, found)], code.files
+    elif problems.target:
         defined_in = getattr(import_target("problems._target_", problems.target), "__module__", "")
-        files = reachable_files(problems.target.rpartition(".")[0], defined_in)
-        definitions += [source_digest(*files or ()), *map(_values_at_start, found)]
+        paths = reachable_files(problems.target.rpartition(".")[0], defined_in) or []
+        definitions += [source_digest(*paths), *map(_values_at_start, found)]
+        files = tuple(str(path) for path in paths if not path.is_relative_to(PACKAGE))
     names = tuple(problem.name for problem in found)
     which = digest(names, problems.redundant, problems.backend, problems.target, problems.arguments)
-    return Identity(which, digest(*definitions), names, sum(problem.n for problem in found))
+    return Identity(which, digest(*definitions), names, sum(problem.n for problem in found), files)

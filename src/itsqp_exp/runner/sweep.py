@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -16,11 +17,14 @@ from tqdm import tqdm
 from itsqp_exp.cli import show_messages
 from itsqp_exp.files import remove_abandoned_files
 from itsqp_exp.results.schema import VERSIONED
-from itsqp_exp.results.store import DamagedFile, Store, read_job
-from itsqp_exp.runner.config import SweepOptions
+from itsqp_exp.results.store import DamagedFile, JobFile, Store, read_job
+from itsqp_exp.runner.config import SweepOptions, Tracking
 from itsqp_exp.runner.interrupts import follow_parent
-from itsqp_exp.runner.job import Job, run_job
+from itsqp_exp.runner.job import Job
 from itsqp_exp.runner.progress import Follower, job_summary
+from itsqp_exp.runner.solving import run_job
+from itsqp_exp.runner.targets import unpack_given
+from itsqp_exp.scoring.criteria import Status
 
 log = logging.getLogger(__name__)
 FAILURES_SHOWN = 20
@@ -30,8 +34,25 @@ class SweepFailed(Exception):
     """Some solves raised, or some jobs left no result. They have been listed."""
 
 
+class Finished(NamedTuple):
+    output_dir: Path
+    job_ids: list[str]
+    failures: str
+
+    def check(self) -> None:
+        if self.failures:
+            raise SweepFailed(self.failures)
+
+
+def _errors(job: JobFile) -> list[dict[str, str]]:
+    """The solves that raised. A refusal is a result, unless the method has refused every problem."""
+    rows = job.table.select(["status", "refused", "problem", "message"]).to_pylist()
+    errors = [row for row in rows if row["status"] == Status.ERROR]
+    return errors if len(errors) == len(rows) else [row for row in errors if not row["refused"]]
+
+
 def is_done(store: Store, job: Job, notify: bool = False) -> bool:
-    """Whether the job has whole files and no `error` row, which a rerun tries again."""
+    """Whether the job has whole files and no solve that raised, which a rerun tries again."""
     if not store.path(job.id).exists():
         return False
     try:
@@ -41,7 +62,7 @@ def is_done(store: Store, job: Job, notify: bool = False) -> bool:
         if notify:
             log.warning("%s; recomputing %s.", error, job.name)
         return False
-    return "error" not in found.table["status"].to_pylist()
+    return not _errors(found)
 
 
 @dataclass(frozen=True)
@@ -51,12 +72,14 @@ class Work:
     options: SweepOptions
     import_path: list[str]
     parent: int | None
+    given: bytes = b""
 
     def run(self, jobs: list[Job]) -> None:
         show_messages()
         if self.parent:
             follow_parent(self.parent)
         sys.path += [folder for folder in self.import_path if folder not in sys.path]
+        unpack_given(self.given)
         store = Store(self.options.output_dir)
         with threadpool_limits(1):  # BLAS rounds differently with each number of threads.
             for job in jobs:
@@ -65,23 +88,35 @@ class Work:
                     run_job(job, store, progress=self.parent == os.getpid())
 
 
-def _failures(store: Store, jobs: list[Job]) -> list[str]:
+def _failures(store: Store, jobs: list[Job]) -> str:
     lines = []
     for job in jobs:
         try:
-            rows = read_job(store.path(job.id)).table.select(["status", "problem", "message"]).to_pylist()
-            lines += [f"{row['problem']} in {job.name}: {row['message']}" for row in rows if row["status"] == "error"]
+            lines += [
+                f"{row['problem']} in {job.name}: {row['message']}" for row in _errors(read_job(store.path(job.id)))
+            ]
         except DamagedFile:
             lines.append(f"{job.name}: no result")
-    return lines
+    if len(lines) > FAILURES_SHOWN:
+        shown = [*lines[:FAILURES_SHOWN], f"... and {len(lines) - FAILURES_SHOWN} more; see the `message` column."]
+    else:
+        shown = lines
+    return "\n  ".join([f"{len(lines)} failed, and will be tried again by a rerun:", *shown]) if lines else ""
 
 
 def _command_suffix(folder: Path) -> str:
     return "" if folder == Path("outputs").absolute() else f" output_dir={shlex.quote(str(folder))}"
 
 
-def run_sweep(jobs: list[Job], options: SweepOptions, launch: Callable[[list[Job]], int]) -> None:
-    """`launch` runs the given jobs, and returns how many local workers it used, or 0. Raises SweepFailed."""
+def _tracking_suffix(tracking: Tracking) -> str:
+    keys = {"uri": tracking.uri, "experiment": tracking.experiment if tracking.experiment != "itsqp_exp" else None}
+    return "".join(f" tracking.{key}={shlex.quote(value)}" for key, value in keys.items() if value)
+
+
+def run_sweep(
+    jobs: list[Job], options: SweepOptions, count_workers: Callable[[int], int], launch: Callable[[list[Job]], None]
+) -> Finished:
+    """`launch` runs the given jobs, on as many local workers as `count_workers` says for their number, or on none."""
     began, store = time.monotonic(), Store(options.output_dir)
     jobs = list({job.id: job for job in jobs}.values())
     for key, version in {
@@ -99,8 +134,10 @@ def run_sweep(jobs: list[Job], options: SweepOptions, launch: Callable[[list[Job
     random.Random(0).shuffle(pending)
 
     awaited, present = ([store.path(job.id) for job in group] for group in (pending, done))
-    with Follower(store, awaited, present, options) as follower:
-        workers = launch(pending) if pending else 0
+    workers = count_workers(len(pending))
+    with Follower(store, awaited, present, options, workers) as follower:
+        if pending:
+            launch(pending)
     remove_abandoned_files(store.folder)
 
     elapsed, suffix = time.monotonic() - began, _command_suffix(options.output_dir)
@@ -108,19 +145,12 @@ def run_sweep(jobs: list[Job], options: SweepOptions, launch: Callable[[list[Job
     share = f"; {workers} worker{'s' * (workers > 1)} spent {busy:.0%} of it solving" if workers else ""
     print(f"Finished in {tqdm.format_interval(elapsed)}{share}.\nResults: {store.folder}")
     if follower.tracked:
-        print(f"MLflow:  python -m itsqp_exp.tracking ui{suffix}" + ("" if suffix else "   (make ui)"))
+        where = suffix + _tracking_suffix(options.tracking)
+        print(f"MLflow:  python -m itsqp_exp.tracking ui{where}" + ("" if where else "   (make ui)"))
     if options.report:
         from itsqp_exp.analysis.build import build_report
 
         build_report(options.output_dir)
     else:
         print(f"Figures: python -m itsqp_exp.analysis{suffix}" + ("" if suffix else "      (make figures)"))
-    if failures := _failures(store, pending):
-        more = [f"... and {len(failures) - FAILURES_SHOWN} more; see the `message` column."] * (
-            len(failures) > FAILURES_SHOWN
-        )
-        raise SweepFailed(
-            "\n  ".join(
-                [f"{len(failures)} failed, and will be tried again by a rerun:", *failures[:FAILURES_SHOWN], *more]
-            )
-        )
+    return Finished(options.output_dir, [job.id for job in jobs], _failures(store, pending))

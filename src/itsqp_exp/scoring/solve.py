@@ -69,4 +69,4 @@ def solve(
             run_uncompiled(loop)
             notify_once(notice)  # Only now: an error in the method says it better.
         seconds = time.perf_counter() - began - (waiting.seconds() - waited)
-        return outcome_of(loop, settings, compiled, seconds, notice)
+        return outcome_of(loop, settings, compiled, seconds, f"{loop.it._warning} {notice}".strip())

@@ -47,6 +47,7 @@ class Iterate(Record):
         self._work, self._spare = np.zeros((2, self.n))
         # For `finish=average`: the step's gradient, and whether it has one yet, from elsewhere (1) or from x (2).
         self._keeps_gradient, self._gradient, self._has_gradient = False, np.zeros(0), 0
+        self._warning = ""
         self._on_passing: Callable[[], bool] | None = None
 
     @compiled_once

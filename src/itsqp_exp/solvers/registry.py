@@ -2,32 +2,43 @@
 
 import importlib
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.solvers.method import Method
 
+
+class Entry(NamedTuple):
+    """`source` starts with one of the levels that docs/methods.md explains."""
+
+    path: str
+    source: str
+    takes: str = "equalities of any rank"
+
+
+_FULL_RANK = "equalities of full rank"
+_VALUES = "; objective values; n <= 2,000"
 METHODS = {
-    "itsqp": "itsqp.Itsqp",
-    "itsqp_inexact": "itsqp.ItsqpInexact",
-    "ssqp": "ssqp.Ssqp",
-    "ssqpl": "ssqp.Ssqpl",
-    "tssqp": "tssqp.Tssqp",
-    "spd": "primal_dual.Spd",
-    "mlalm": "primal_dual.Mlalm",
-    "sqp_al": "sqp_al.SqpAl",
-    "trust_region": "trust_region.TrustRegion",
-    "adswitch": "adswitch.Adswitch",
-    "slsqp": "scipy_baselines.Slsqp",
-    "trust_constr": "scipy_baselines.TrustConstr",
-    "auto": "auto.Auto",
+    "itsqp": Entry("itsqp.Itsqp", "paper: arXiv:2604.14351; the step size rule is reconstructed"),
+    "itsqp_inexact": Entry("itsqp.ItsqpInexact", "paper: arXiv:2604.14351; the step size rule is reconstructed"),
+    "ssqp": Entry("ssqp.Ssqp", "authors' code: arXiv:2007.10525 and 2106.13015"),
+    "ssqpl": Entry("ssqp.Ssqpl", "authors' code: arXiv:2007.10525 and 2106.13015"),
+    "tssqp": Entry("tssqp.Tssqp", "reconstructed: arXiv:2408.16656", _FULL_RANK),
+    "spd": Entry("primal_dual.Spd", "reconstructed: Jin and Wang, 2022"),
+    "mlalm": Entry("primal_dual.Mlalm", "reconstructed: Shi, Wang and Wang, 2025"),
+    "sqp_al": Entry("sqp_al.SqpAl", "authors' code: arXiv:2102.05320", _FULL_RANK + _VALUES + "; repeatable samples"),
+    "trust_region": Entry("trust_region.TrustRegion", "authors' code: arXiv:2211.15943"),
+    "adswitch": Entry("adswitch.Adswitch", "reconstructed: arXiv:2510.16390"),
+    "slsqp": Entry("scipy_baselines.Slsqp", "SciPy", _FULL_RANK + _VALUES),
+    "trust_constr": Entry("scipy_baselines.TrustConstr", "SciPy", "equalities of any rank" + _VALUES),
+    "auto": Entry("auto.Auto", "ours"),
 }
 
 
 def method_class(name: str) -> type[Method]:
     if name.lower() not in METHODS:
         raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
-    module, _, cls = METHODS[name.lower()].partition(".")
+    module, _, cls = METHODS[name.lower()].path.partition(".")
     found: type[Method] = getattr(importlib.import_module(f"itsqp_exp.solvers.{module}"), cls)
     return found
 

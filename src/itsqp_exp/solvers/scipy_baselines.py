@@ -65,7 +65,7 @@ class _Calls:
 
 @dataclass
 class Slsqp(Method):
-    """Each value and each gradient is the mean of `batch` samples; only the gradients are charged.
+    """SciPy's SLSQP. Each value and gradient is the mean of `batch` samples; only the gradients are charged.
 
     Noise makes SciPy give up early. With `restart` it begins again from there, until the budget is spent.
     """
@@ -117,6 +117,8 @@ class Slsqp(Method):
 
 @dataclass
 class TrustConstr(Slsqp):
+    """SciPy's trust-constr, on the same terms as SLSQP."""
+
     scipy_name: ClassVar[str] = "trust-constr"
 
     def options_for(self, it: Iterate) -> dict[str, Any]:

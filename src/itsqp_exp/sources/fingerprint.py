@@ -88,6 +88,7 @@ class _Walk:
 
     def __init__(self, roots: tuple[Any, ...]) -> None:
         self.own_packages = {str(getattr(root, "__module__", "")).partition(".")[0] for root in roots}
+        self.own_packages.discard("functools")
         self.seen: dict[Any, Any] = {}  # Holds the objects too, so that no id is used again.
         self.functions: list[FunctionType] = []
         self.helpers: list[FunctionType] = []
@@ -185,6 +186,8 @@ class _Walk:
         if isinstance(value, functools.partial):
             return self.value([value.func, value.args, value.keywords])
         kind = type(value)
+        if is_ours(kind.__module__) and kind.__name__ == "Problem":  # Its kernels come from its `definition`.
+            return self.value([item for name, item in vars(value).items() if name not in ("kernels", "m")])
         if self.follows(kind.__module__) or kind is SimpleNamespace or kind.__name__ == "Namespace":
             return [self.value(kind), self.value(getattr(value, "__dict__", None), names)]
         if kind.__module__.startswith(("scipy.sparse", "pandas")) and hasattr(value, "shape"):
