@@ -1,17 +1,56 @@
-"""What one job's MLflow run holds: parameters, tags, summary metrics and curves."""
+"""What a job's MLflow run holds, besides its name and files: parameters, tags, metrics and a status."""
 
 import json
-from typing import Any
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from itsqp_exp.results.statistics import on_grid, quantile, summarize
+from itsqp_exp.files import digest
+from itsqp_exp.results.statistics import ERRORS, on_grid, quantile, summarize
 from itsqp_exp.results.store import JobFile
+from itsqp_exp.scoring.criteria import FAILURES, Status
 
-JOB_TAG, DIGEST_TAG = "itsqp.job_id", "itsqp.digest"
+JOB_TAG, DIGEST_TAG, SETTING_TAG = "itsqp.job_id", "itsqp.digest", "itsqp.setting"
+# Raise the number when runs gain something, and a sync adds it to the runs that exist.
+CONTENT_TAG, CONTENT = "itsqp.content", "2"
+COMMIT_TAG = "mlflow.source.git.commit"
+# MLflow shows one commit for a run: the first of these that is in a checkout.
+COMMIT_ORDER = ("method", "itsqp_exp", "problems")
+# Parameters are text to MLflow, so these are metrics too, which filter and sort as numbers.
+NUMERIC_KEYS = ("noise", "beta", "seed", "budget")
+OUTCOME_COLUMNS = (*ERRORS, "status", "solved", "refused")
 CURVES = ("infeasibility", "kkt")
 CURVE_POINTS = 25
-MAX_PARAMETER_LENGTH = 6000
+# An iteration that fewer of the problems share is only where one of them happened to stop.
+SHARED_STEP = 0.1
+# MLflow has no log axes and mangles infinities. A failure must still have a value, or a mean would skip it.
+LOG_LIMIT = 20.0
+LOG_DECIMALS = 3
+MAX_KEY_LENGTH, MAX_PARAMETER_LENGTH = 250, 6000
+
+
+class Point(NamedTuple):
+    name: str
+    value: float
+    step: int = 0
+
+
+def storable(text: str) -> str:
+    """Without NUL, which PostgreSQL refuses, and lone surrogates, which no database takes."""
+    return re.sub("[\0\ud800-\udfff]", "\ufffd", text)
+
+
+def _parameter_key(key: str) -> str:
+    """The key if MLflow takes it; else a likeness, with a digest that keeps two such keys apart."""
+    plain = re.sub(r"[^\w. -]", "_", key)
+    if plain == key and len(key) <= MAX_KEY_LENGTH:
+        return key
+    ending = "_" + digest(key)
+    return plain[: MAX_KEY_LENGTH - len(ending)] + ending
 
 
 def parameters(job: JobFile) -> dict[str, str]:
@@ -23,46 +62,77 @@ def parameters(job: JobFile) -> dict[str, str]:
             for name, inner in value.items():
                 add(key if name == "name" else f"{key}.{name}", inner)
         elif value not in (None, [], {}):
-            flat[key] = (value if isinstance(value, str) else json.dumps(value))[:MAX_PARAMETER_LENGTH]
+            text = value if isinstance(value, str) else json.dumps(value)
+            flat[_parameter_key(key)] = storable(text)[:MAX_PARAMETER_LENGTH]
 
-    for key, value in job.metadata["config"].items():
+    for key, value in ({"finish": job.table["finish"][0].as_py()} | job.metadata["config"]).items():
         add(key, value)
     return flat
 
 
 def tags(job: JobFile) -> dict[str, str]:
-    versions = {f"version.{name}": version for name, version in job.metadata["versions"].items()}
-    first = job.table.slice(0, 1).to_pylist()[0]
-    versions |= {"version.method": first["method_version"], "version.problems": first["problems_version"]}
-    return {JOB_TAG: first["job_id"], DIGEST_TAG: job.metadata["digest"], **versions}
-
-
-def metrics(job: JobFile) -> list[tuple[str, float, int]]:
-    """(name, value, step). Only finite values, since MLflow mangles the others; the shares count the failures."""
-    columns = {
-        name: job.table[name].to_numpy() for name in job.table.column_names[job.table.column_names.index("problem") :]
+    """The versions and commits that produced the job."""
+    versions = job.metadata["versions"] | {
+        key: job.table[f"{key}_version"][0].as_py() for key in ("method", "problems")
     }
-    failed = np.isin(columns["status"], ("diverged", "error"))
-    summary = summarize(columns) | {
-        "problems": job.table.num_rows,
-        "diverged": np.sum(columns["status"] == "diverged"),
-        "capped_solves": columns["capped_solves"].sum(),
-        "seconds": columns["seconds"].sum(),
-    }
-    points = [(name, float(value), 0) for name, value in summary.items()]
+    found = {f"version.{name}": str(version) for name, version in versions.items()}
+    checkouts = {part: state for part, state in job.metadata["git"].items() if state}
+    for part, state in checkouts.items():
+        found |= {f"git.{part}.commit": state["commit"], f"git.{part}.dirty": json.dumps(state["dirty"])}
+    if part := next((part for part in COMMIT_ORDER if part in checkouts), None):
+        found[COMMIT_TAG] = checkouts[part]["commit"]
+    return found
 
-    traces = job.traces(["problem", "iteration", *CURVES])
-    if traces.num_rows:
-        index = {name: i for i, name in enumerate(columns["problem"])}
-        run = np.array([index[name] for name in traces["problem"].to_pylist()])
-        iteration = traces["iteration"].to_numpy()
-        steps, counts = np.unique(iteration, return_counts=True)
-        steps = steps[(counts > 0.1 * counts.max()) | (steps == steps[-1])]  # Not where single runs happen to stop.
-        wanted = np.append(0, np.geomspace(1, max(1, steps[-1]), CURVE_POINTS))
-        steps = np.unique(steps[np.searchsorted(steps, np.rint(wanted)).clip(max=steps.size - 1)])
-        for name in CURVES:
-            medians = quantile(on_grid(run, iteration, traces[name].to_numpy(), failed, steps), 0.5, axis=0)
-            # As logarithms, since MLflow's charts start out linear; an exact zero shows as -20.
-            logarithms = np.log10(np.maximum(medians, 1e-20))
-            points += [(f"curve/log10_median_{name}", float(y), int(k)) for y, k in zip(logarithms, steps, strict=True)]
-    return [point for point in points if np.isfinite(point[1])]
+
+def outcomes(table: pa.Table) -> dict[str, Any]:
+    """The columns that `scores` reads."""
+    return {name: table[name].to_numpy() for name in OUTCOME_COLUMNS}
+
+
+def has_failed(job: JobFile) -> bool:
+    """Whether something raised, or the method took none of the problems."""
+    refused = job.table["refused"].to_numpy()
+    return bool(refused.all() or np.any((job.table["status"].to_numpy() == Status.ERROR.value) & ~refused))
+
+
+def _log10(errors: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return np.clip(np.log10(errors), -LOG_LIMIT, LOG_LIMIT)
+
+
+def scores(columns: Mapping[str, Any]) -> dict[str, float]:
+    """Quartiles of the errors, their logarithms, and shares. Only a plain quartile can be infinite."""
+    summary, refused = summarize(columns), columns["refused"]
+    logarithms = {
+        f"log10_{name}": round(float(_log10(value)), LOG_DECIMALS)
+        for name, value in summary.items()
+        if name.startswith(ERRORS)
+    }
+    failed = np.isin(columns["status"], FAILURES) & ~refused
+    return summary | logarithms | {"share_failed": float(np.mean(failed)), "share_refused": float(np.mean(refused))}
+
+
+def _median_curves(job: JobFile, traces: pa.Table) -> list[Point]:
+    if not traces.num_rows:
+        return []
+    run = pc.index_in(traces["problem"], job.table["problem"]).to_numpy().astype(np.int64)
+    iteration, failed = traces["iteration"].to_numpy(), np.isin(job.table["status"].to_numpy(), FAILURES)
+    steps, counts = np.unique(iteration, return_counts=True)
+    steps = steps[(counts > SHARED_STEP * counts.max()) | (steps == steps[-1])]
+    wanted = np.append(0, np.geomspace(1, max(1, steps[-1]), CURVE_POINTS))
+    steps = np.unique(steps[np.searchsorted(steps, np.rint(wanted)).clip(max=steps.size - 1)])
+    points = []
+    for name in CURVES:
+        medians = _log10(quantile(on_grid(run, iteration, traces[name].to_numpy(), failed, steps), 0.5, axis=0))
+        points += [Point(f"curve/log10_median_{name}", float(y), int(k)) for y, k in zip(medians, steps, strict=True)]
+    return points
+
+
+def metrics(job: JobFile, traces: pa.Table) -> list[Point]:
+    """Only finite values, since MLflow mangles the others."""
+    columns = outcomes(job.table)
+    values = scores(columns) | {key: job.table[key][0].as_py() for key in NUMERIC_KEYS}
+    values |= {name: job.table[name].to_numpy().sum() for name in ("capped_solves", "seconds")}
+    values |= {"problems": job.table.num_rows, "diverged": np.sum(columns["status"] == Status.DIVERGED.value)}
+    points = [Point(name, float(value)) for name, value in values.items() if value is not None]
+    return [point for point in points + _median_curves(job, traces) if np.isfinite(point.value)]

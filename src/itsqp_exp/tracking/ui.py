@@ -5,19 +5,32 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Iterable
+from pathlib import Path
 
 import psutil
 
 from itsqp_exp.errors import InputError
+from itsqp_exp.passwords import hide_passwords
+from itsqp_exp.tracking.address import without_credentials
 from itsqp_exp.tracking.sync import Tracker
+from itsqp_exp.tracking.views import runs_link
 
 HOST = "127.0.0.1"
-START_SECONDS = 120
+START_SECONDS, STOP_SECONDS = 120, 5
 
 
-def runs_link(server: str, experiment_id: str) -> str:
-    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+def _links(server: str, tracker: Tracker) -> str:
+    runs, seeds = (runs_link(server, key) for key in (tracker.experiment_id, tracker.summaries().experiment.id))
+    return f"Runs: {runs}\nOver seeds: {seeds}"
+
+
+def _copy_log(lines: Iterable[str], path: Path) -> None:
+    with path.open("w", encoding="utf-8", buffering=1) as log:
+        for line in lines:
+            log.write(hide_passwords(line))
 
 
 def _is_free(port: int) -> bool:
@@ -37,22 +50,29 @@ def _answers(port: int) -> bool:
 
 
 def serve(tracker: Tracker, port: int | None) -> int:
-    """Print the link to the table of runs, and serve until interrupted. By default the first free port from 5000."""
+    """Print the links to the saved views, and serve until interrupted. By default the first free port from 5000."""
     if tracker.uri.startswith(("http:", "https:")):
-        print(f"The runs are on the tracking server: {runs_link(tracker.uri, tracker.experiment_id)}")
+        print("The runs are on the tracking server.", _links(without_credentials(tracker.uri), tracker), sep="\n")
         return 0
     chosen = next((candidate for candidate in ([port] if port else range(5000, 5100)) if _is_free(candidate)), None)
     if chosen is None:
         raise InputError(f"port={port or 5000} is in use; give another, such as port=5123.")
     log_path = tracker.store.output_dir / "mlflow-ui.log"
-    options = ["--backend-store-uri", tracker.uri, "--host", HOST, "--port", str(chosen), "--workers", "1"]
+    command = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(chosen), "--workers", "1"]
     # Background jobs serve MLflow's GenAI features only, and take several processes.
     environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
-    with log_path.open("w") as log:
-        command = [sys.executable, "-m", "mlflow", "server", *options]
-        server = psutil.Popen(
-            command, stdout=log, stderr=subprocess.STDOUT, env=environment, cwd=tracker.store.output_dir
-        )
+    environment.pop("MLFLOW_TRACKING_URI", None)  # A relative path in it would name another file there.
+    environment["MLFLOW_BACKEND_STORE_URI"] = tracker.uri  # Every user of the machine can read a command line.
+    server = psutil.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
+        env=environment,
+        cwd=tracker.store.output_dir,
+    )
+    copier = threading.Thread(target=_copy_log, args=(server.stdout, log_path), daemon=True)
+    copier.start()
     try:
         print("Starting the MLflow UI ...", flush=True)
         deadline = time.monotonic() + START_SECONDS
@@ -60,7 +80,7 @@ def serve(tracker: Tracker, port: int | None) -> int:
             if server.poll() is not None or time.monotonic() > deadline:
                 raise InputError(f"The MLflow UI did not start; see {log_path}.")
             time.sleep(0.2)
-        print(f"Runs: {runs_link(f'http://{HOST}:{chosen}', tracker.experiment_id)}\nCtrl-C stops it.", flush=True)
+        print(_links(f"http://{HOST}:{chosen}", tracker), "Ctrl-C stops it.", sep="\n", flush=True)
         return int(server.wait())
     except KeyboardInterrupt:
         return 0
@@ -68,3 +88,4 @@ def serve(tracker: Tracker, port: int | None) -> int:
         with contextlib.suppress(psutil.Error):
             for process in [*server.children(recursive=True), server]:
                 process.terminate()
+        copier.join(STOP_SECONDS)
