@@ -1,6 +1,7 @@
 """The little that is kept in memory of every result file, since a run's name and rank depend on the other jobs."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from itsqp_exp.tracking import artifacts, content
 
 # What a job of format 1 has in its name already, or has of every problem set.
 _NAMED_PROBLEM_KEYS = ("name", "backend", "redundant", "_target_")
+# With the config as written, these make a setting. Not all columns: a later format's would change every setting's id.
+_SETTING_COLUMNS = ("study", "solver", "noise", "beta", "finish", "method_version", "problems_id", "problems_version")
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,13 @@ def _name(job: JobFile, study: str) -> str:
 
 def _entry(job: JobFile) -> Entry:
     columns = {name: job.table[name][0].as_py() for name in JOB_COLUMNS}
+    config = {key: value for key, value in job.metadata["config"].items() if key != "seed"}
     return Entry(
         path=job.path,
         name=_name(job, columns["study"]),
         digest=job.metadata["digest"],
         finished=job.metadata["finished"],
-        setting=digest({name: value for name, value in columns.items() if name not in ("seed", "job_id")}),
+        setting=digest(json.dumps(config, sort_keys=True), *(columns[name] for name in _SETTING_COLUMNS)),
         columns=columns,
         outcomes=content.outcomes(job.table),
         artifacts=artifacts.names(job),

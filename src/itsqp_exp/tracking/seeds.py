@@ -3,6 +3,7 @@
 MLflow's own grouping averages only the 100 runs that the page has loaded, which in a ranking are the luckiest seeds.
 """
 
+import contextlib
 import tempfile
 import time
 from collections.abc import Sequence
@@ -32,19 +33,14 @@ class Summaries:
         self._downloaded: dict[str, dict[str, Any]] = {}
 
     def _outcomes_elsewhere(self, setting: str, here: set[str]) -> list[dict[str, Any]]:
-        found = []
-        for job_id, (run, *_) in self.jobs.runs(content.SETTING_TAG, setting).items():
-            run_id = run.info.run_id
-            if job_id not in here and run_id not in self._downloaded:
-                with tempfile.TemporaryDirectory() as folder:
-                    try:
-                        path = Path(self.jobs.client.download_artifacts(run_id, artifacts.RESULTS, folder))
-                        self._downloaded[run_id] = content.outcomes(read_job(path).table)
-                    except Exception:  # Not uploaded yet, or on another machine's disk. `seeds` shows the lack.
-                        continue
-            if job_id not in here:
-                found.append(self._downloaded[run_id])
-        return found
+        runs = self.jobs.runs(content.SETTING_TAG, setting)
+        run_ids = [runs[job_id][0].info.run_id for job_id in runs.keys() - here]
+        for run_id in run_ids - self._downloaded.keys():
+            # The file may not be uploaded yet, or be on another machine's disk. `seeds` then shows the lack.
+            with tempfile.TemporaryDirectory() as folder, contextlib.suppress(Exception):
+                path = Path(self.jobs.client.download_artifacts(run_id, artifacts.RESULTS, folder))
+                self._downloaded[run_id] = content.outcomes(read_job(path).table)
+        return [self._downloaded[run_id] for run_id in run_ids if run_id in self._downloaded]
 
     def _metrics(self, members: Sequence[Entry]) -> dict[str, float]:
         first, parts = members[0], [member.outcomes for member in members]

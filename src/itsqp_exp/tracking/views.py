@@ -17,21 +17,22 @@ RANKED_BY = "metrics.`share_solved`"
 # MLflow lets an experiment have 40 views, and the user needs some.
 MAX_NOISE_VIEWS = 12
 # The table's own ids for the two columns that cannot be hidden.
-NAME_COLUMN, DATE_COLUMN = "tags.`mlflow.runName`", "runDateAndNestInfo"
-# Widths in pixels, in the order shown: enough for each heading.
+NAME_COLUMN, DATE_COLUMN = "attributes.`Run Name`", "runDateAndNestInfo"
+# Widths in pixels, in the order shown. The name holds the job's keys, so the scores come first.
 _SCORES = {
     "share_solved": 135,
-    "share_failed": 110,
-    "log10_final_kkt_median": 180,
-    "log10_final_infeasibility_median": 230,
-    "log10_best_kkt_median": 180,
-    "log10_best_infeasibility_median": 230,
-    "share_feasible": 125,
-    "share_refused": 125,
+    "log10_final_kkt_median": 185,
+    "log10_final_infeasibility_median": 245,
+    "share_failed": 115,
+    "log10_best_kkt_median": 185,
+    "log10_best_infeasibility_median": 245,
+    "share_feasible": 130,
+    "share_refused": 130,
 }
 _KEYS = {"noise": 80, "beta": 80}
 _PARAMETERS = {"solver": 110, "finish": 90, "study": 110, "problems": 130}
-_NAME_WIDTH, _DATE_WIDTH = 420, 50
+_NAME_WIDTH = 490
+_DATE_WIDTH = 44  # Only the icon of the status.
 
 
 class View(NamedTuple):
@@ -41,8 +42,8 @@ class View(NamedTuple):
     condition: str = CURRENT
 
 
-RUNS = View(LANDING, "Current runs, best first", _KEYS | _SCORES | {"seed": 80})
-SEEDS = View(LANDING, "Over seeds, best first", _KEYS | {"seeds": 80} | _SCORES)
+RUNS = View(LANDING, "Current runs, best first", _SCORES | _KEYS | {"seed": 80})
+SEEDS = View(LANDING, "Over seeds, best first", {"seeds": 70} | _SCORES | _KEYS)
 
 
 def at_noise(levels: Iterable[float], experiment: Experiment) -> list[View]:
@@ -61,7 +62,7 @@ def at_noise(levels: Iterable[float], experiment: Experiment) -> list[View]:
 def _state(view: View) -> str:
     columns = {f"metrics.`{name}`": width for name, width in view.metrics.items()}
     columns |= {f"params.`{name}`": width for name, width in _PARAMETERS.items()}
-    widths = {NAME_COLUMN: _NAME_WIDTH, DATE_COLUMN: _DATE_WIDTH} | columns
+    widths = {DATE_COLUMN: _DATE_WIDTH, NAME_COLUMN: _NAME_WIDTH} | columns
     order = {"searchFilter": view.condition, "orderByKey": RANKED_BY, "orderByAsc": False}
     return json.dumps(order | {"selectedColumns": list(columns), "columnOrder": list(widths), "columnWidths": widths})
 
