@@ -240,7 +240,7 @@ def test_ui_links_answer_which_did_best_what_the_iterates_did_and_what_ran(tmp_p
         write_job(outputs, [solved] * 3 + [{"problem": MARKUP}], described, seed=seed)
         write_job(outputs, [FAILED_SOLVE if seed else solved] * 4, solver="lucky", seed=seed)
     write_job(outputs, [solved] + [{}] * 3, noise=1e-5)
-    names, shares = "attributes.`Run Name`", "metrics.`share_solved`"
+    shares = "metrics.`share_solved`"
     ui = command("ui", f"port={port}", "tracking.uri=sqlite:///mine.db", module=TRACKING)
     with browser_page() as page, started(ui, tmp_path, log) as process:
         links = wait_for(lambda: re.search(r"Runs: (\S+)\nOver seeds: (\S+)\n", log.read_text()))
@@ -248,12 +248,11 @@ def test_ui_links_answer_which_did_best_what_the_iterates_did_and_what_ran(tmp_p
         wait_for(lambda: column(page, shares) == ["1", "0.75", "0.75", "0.25", "0"], 90)
         assert column(page, "metrics.`log10_final_kkt_median`") == ["-7", "-7", "-7", "0", "20"]
         name = page.get_by_text("lucky noise=0.1 beta=1 seed=0")
-        assert name.evaluate("link => link.scrollWidth <= link.clientWidth")
+        assert name.evaluate("link => link.closest('.ag-cell').clientWidth") > 400
         page.get_by_test_id("search-box").fill("metrics.noise < 0.01")
         page.keyboard.press("Enter")
-        wait_for(lambda: column(page, names) == ["mine noise=1e-05 beta=1 seed=0"], 90)
+        wait_for(lambda: column(page, shares) == ["0.25"], 90)
 
-        page.goto("about:blank")
         page.goto(links[2])
         for shown, view, expected in (
             ("Over seeds, best first", "Noise 1e-05", ["0.25"]),

@@ -16,15 +16,15 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.passwords import hide_passwords
 from itsqp_exp.tracking.address import without_credentials
 from itsqp_exp.tracking.sync import Tracker
-from itsqp_exp.tracking.views import runs_link
+from itsqp_exp.tracking.views import SEEDS, runs_link
 
 HOST = "127.0.0.1"
 START_SECONDS, STOP_SECONDS = 120, 5
 
 
 def _links(server: str, tracker: Tracker) -> str:
-    runs, seeds = (runs_link(server, key) for key in (tracker.experiment_id, tracker.summaries().experiment.id))
-    return f"Runs: {runs}\nOver seeds: {seeds}"
+    seeds = runs_link(server, tracker.summaries().experiment.id, SEEDS)
+    return f"Runs: {runs_link(server, tracker.experiment_id)}\nOver seeds: {seeds}"
 
 
 def _copy_log(lines: Iterable[str], path: Path) -> None:

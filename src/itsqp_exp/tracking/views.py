@@ -10,7 +10,7 @@ from itsqp_exp.tracking.experiment import Experiment
 from itsqp_exp.tracking.labels import SUPERSEDED_TAG
 
 VIEW_TAG = "mlflow.sharedViewState."
-LANDING = "itsqp"
+NOISE_KEY = "itsqp-noise-"
 CURRENT = f"tags.{SUPERSEDED_TAG} = 'false'"
 # Every run has it, and a failed solve counts against it.
 RANKED_BY = "metrics.`share_solved`"
@@ -42,16 +42,16 @@ class View(NamedTuple):
     condition: str = CURRENT
 
 
-RUNS = View(LANDING, "Current runs, best first", _SCORES | _KEYS | {"seed": 80})
-SEEDS = View(LANDING, "Over seeds, best first", {"seeds": 70} | _SCORES | _KEYS)
+RUNS = View("itsqp", "Current runs, best first", _SCORES | _KEYS | {"seed": 80})
+SEEDS = View("itsqp-seeds", "Over seeds, best first", {"seeds": 70} | _SCORES | _KEYS)
 
 
 def at_noise(levels: Iterable[float], experiment: Experiment) -> list[View]:
     """A view for each noise level, while there is room."""
-    room = MAX_NOISE_VIEWS - sum(key.startswith(f"{VIEW_TAG}{LANDING}-noise-") for key in experiment.tags)
+    room = MAX_NOISE_VIEWS - sum(key.startswith(VIEW_TAG + NOISE_KEY) for key in experiment.tags)
     found = []
     for noise in sorted(levels, reverse=True):
-        key = f"{LANDING}-noise-{noise!r}".replace("+", "")
+        key = NOISE_KEY + repr(noise).replace("+", "")
         is_new = VIEW_TAG + key not in experiment.tags
         if not is_new or room > 0:
             found.append(View(key, f"Noise {noise:g}", SEEDS.metrics, f"metrics.noise = {noise!r} and {CURRENT}"))
@@ -88,9 +88,8 @@ def _table(experiment_id: str) -> str:
     return f"#/experiments/{experiment_id}/runs?workflowType=machine_learning"
 
 
-def runs_link(server: str, experiment_id: str) -> str:
-    """The experiment's landing view."""
-    return f"{server.rstrip('/')}/{_table(experiment_id)}&viewStateShareKey={LANDING}"
+def runs_link(server: str, experiment_id: str, view: View = RUNS) -> str:
+    return f"{server.rstrip('/')}/{_table(experiment_id)}&viewStateShareKey={view.key}"
 
 
 def search_link(experiment_id: str, condition: str) -> str:
