@@ -22,6 +22,8 @@ def tuned(group: pd.DataFrame) -> pd.DataFrame:
 
 def published(group: pd.DataFrame) -> pd.DataFrame:
     """The runs at the paper's beta; where that was not run, at the beta that wins most problems."""
+    if group.groupby(["label", "noise"]).beta.nunique().max() == 1:
+        return group
     votes = winners(group).groupby(["label", "noise"]).beta.agg(lambda betas: betas.mode().iloc[0])
     chosen = [
         (label, noise, PUBLISHED[solver] if (betas == PUBLISHED.get(solver)).any() else votes[label, noise])

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.analysis import betas
+from itsqp_exp.analysis import betas, words
 from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
-from itsqp_exp.scoring.criteria import FEASIBLE
+from itsqp_exp.scoring.criteria import FEASIBLE, Status
 
 OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
 MIN_PROBLEMS = 20
+# A finish that pulls points onto the constraints leaves only rounding error, in which no method can be said to lead.
+ROUNDING = 1e-12
 RULES = (
     "A lead is the median over problems of a paired difference: for each problem, the mean over seeds of log10 of "
     "the rival's best-iterate error, less ITSQP's. A lead of 1 is a factor of ten in ITSQP's favour. Intervals are "
@@ -22,6 +24,35 @@ RULES = (
 )
 
 
+class Claim(NamedTuple):
+    name: str
+    in_plain_words: str  # Follows "The paper says that".
+    measure: str
+    sign: int  # Of ITSQP's lead, if the claim is right.
+
+
+PAIRED = (
+    Claim(
+        "ITSQP is more feasible at every noise level",
+        "its method, ITSQP, meets the constraints more closely than the rivals SSQP and SSQPL at every noise level",
+        "infeasibility",
+        1,
+    ),
+    Claim(
+        "Its lead in feasibility grows with noise",
+        "ITSQP's advantage on the constraints grows with the noise",
+        "growth",
+        1,
+    ),
+    Claim(
+        "SSQP and SSQPL have lower KKT errors",
+        "SSQP and SSQPL come closer to optimality (a lower KKT error)",
+        "kkt",
+        -1,
+    ),
+)
+
+
 class Verdict(NamedTuple):
     claim: str
     verdict: str
@@ -29,7 +60,15 @@ class Verdict(NamedTuple):
 
 
 def applies(group: pd.DataFrame) -> bool:
-    return {OURS, *RIVALS} <= set(group.label) and group.problem.nunique() >= MIN_PROBLEMS
+    """Whether ITSQP has runs in common with each rival, on enough problems."""
+    cases = {
+        label: rows[["problem", "noise", "seed"]]
+        for label, rows in group[group.label.isin([OURS, *RIVALS])].groupby("label")
+    }
+    return len(cases) == 1 + len(RIVALS) and all(
+        cases[OURS].drop_duplicates().merge(cases[rival].drop_duplicates()).problem.nunique() >= MIN_PROBLEMS
+        for rival in RIVALS
+    )
 
 
 def _judge(supported: list[bool]) -> str:
@@ -52,12 +91,17 @@ def _leads(rows: pd.DataFrame, error: str, rival: str) -> pd.DataFrame:
     return (table[rival] - table[OURS]).dropna().groupby(["problem", "noise"]).mean().unstack()
 
 
-def comparisons(rows: pd.DataFrame) -> pd.DataFrame:
-    """ITSQP's lead in each error, over each rival, at each noise level; and the growth of its lead in infeasibility."""
+def comparisons(rows: pd.DataFrame, point: str = "best") -> pd.DataFrame:
+    """ITSQP's lead in each error, over each rival, at each noise level; and the growth of its lead in infeasibility.
+
+    `point` is `best` or `final`.
+    """
+    if point == "final":
+        rows = rows.assign(final_infeasibility=rows.final_infeasibility.clip(lower=ROUNDING))
     found = []
     for rival in RIVALS:
         for error in ("infeasibility", "kkt"):
-            leads = _leads(rows, f"best_{error}", rival)
+            leads = _leads(rows, f"{point}_{error}", rival)
             found += [(error, rival, noise, *estimate(leads[noise]), (leads[noise] > 0).mean()) for noise in leads]
             noisy = leads.loc[:, leads.columns > 0]
             if error == "infeasibility" and noisy.shape[1] > 1:
@@ -66,21 +110,36 @@ def comparisons(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["measure", "rival", "noise", "lead", "low", "high", "share of problems led"])
 
 
+def _size(rows: pd.DataFrame, measure: str) -> str:
+    """The range of the leads, as factors."""
+    low, high = rows.lead.min(), rows.lead.max()
+    if measure == "growth":
+        return (
+            f"ten times the noise multiplies ITSQP's advantage by {words.span(words.factor(low), words.factor(high))}"
+        )
+    subject = f"ITSQP's {'KKT error' if measure == 'kkt' else measure}"
+    least, most = (words.factor(size) for size in sorted((abs(low), abs(high))))
+    if most == words.factor(0):
+        return f"{subject} equals theirs"
+    if low < 0 < high:
+        return f"{subject} is from {words.factor(-low)} times larger to {words.factor(high)} times smaller than theirs"
+    return f"{subject} is {words.span(least, most)} times {'smaller' if high > 0 else 'larger'} than theirs"
+
+
 def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
     """The first three claims, from `comparisons`."""
     verdicts = []
-    for claim, measure, sign, unit in (
-        ("ITSQP is more feasible at every noise level", "infeasibility", 1, "ITSQP's lead is {} digits"),
-        ("Its lead in feasibility grows with noise", "growth", 1, "the lead changes by {} digits for tenfold noise"),
-        ("SSQP and SSQPL have lower KKT errors", "kkt", -1, "ITSQP's lead is {} digits"),
-    ):
-        rows = table[table.measure == measure]
-        supports, against = (rows.low > 0, rows.high < 0) if sign > 0 else (rows.high < 0, rows.low > 0)
-        span = unit.format(f"{rows.lead.min():.2f} to {rows.lead.max():.2f}")
-        evidence = f"{supports.sum()} of {len(rows)} comparisons support it and {against.sum()} contradict it; {span}"
-        verdicts.append(
-            Verdict(claim, _judge(list(supports)), evidence if len(rows) else "too few noise levels in common")
+    for claim in PAIRED:
+        rows = table[table.measure == claim.measure]
+        supports, against = (rows.low > 0, rows.high < 0)[:: claim.sign]
+        each = "rival" if claim.measure == "growth" else "rival and noise level"
+        evidence = (
+            f"of {len(rows)} comparisons, one for each {each}, {supports.sum()} support it and {against.sum()} "
+            f"contradict it; on the median problem, {_size(rows, claim.measure)}"
+            if len(rows)
+            else "too few noise levels were run"
         )
+        verdicts.append(Verdict(claim.name, _judge(list(supports)), evidence))
     return verdicts
 
 
@@ -112,7 +171,7 @@ def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> Verdict:
         return Verdict(claim, "Not tested", "only one beta was run")
     best = votes.loc[votes.groupby("solver")["wins, %"].idxmax()]
     parts = [
-        f"{row[0]} {row[1]:g}, in {Estimate(*row[2:5]).text('{:.0f}')}% of cases"
+        f"{row[0]} does best most often at {row[1]:g}, in {Estimate(*row[2:5]).percent()} of cases"
         for row in best.itertuples(index=False)
     ]
     return Verdict(claim, _judge(list(best.beta == best.solver.str.lower().map(betas.PUBLISHED))), "; ".join(parts))
@@ -121,6 +180,8 @@ def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> Verdict:
 def singular_verdict(group: pd.DataFrame) -> Verdict:
     group = group[group.label.isin([OURS, *RIVALS])]
     singular = group.min_rank.between(0, group.m - 1)
-    met, calm = (flags.groupby(group.problem).any() for flags in (singular, singular & (group.status != "diverged")))
-    evidence = f"{met.sum()} of {len(met)} do in some run, and {calm.sum()} in a run that did not diverge"
+    met, calm = (
+        flags.groupby(group.problem).any() for flags in (singular, singular & (group.status != Status.DIVERGED.value))
+    )
+    evidence = f"{met.sum()} of {len(met)} problems do in some run, and {calm.sum()} in a run that did not diverge"
     return Verdict("Over half of the problems meet a singular Jacobian", _judge([met.mean() > 0.5]), evidence)

@@ -1,4 +1,4 @@
-"""Line plots: errors against beta and against iterations, and profiles."""
+"""Line plots of errors, with a column for each noise level: against beta, and along the runs."""
 
 from pathlib import Path
 from typing import Any
@@ -6,79 +6,124 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
 
-from itsqp_exp.analysis import style
-from itsqp_exp.results.reading import load_traces
-from itsqp_exp.results.statistics import on_grid, quantile
+from itsqp_exp.analysis import histories, style, words
+from itsqp_exp.results.statistics import quantile
 
-_ERRORS = {"kkt": style.KKT, "infeasibility": style.INFEASIBILITY}
 _QUARTILES = [0.25, 0.5, 0.75]
 MAX_NOISE_PANELS = 6
+MAX_BANDS = 4  # More would hide each other and the lines.
+LEAST, MOST = 1e-17, 1e8  # Errors beyond these, exact zeros among them, are drawn at them.
+BAND_ROOM = 100.0  # How far a band may stretch the axis beyond the lines.
 
 
-def _band(axes: Any, x: Any, quartiles: Any, label: str, colour: str, marker: str = "") -> None:
-    low, median, high = np.clip(quartiles, 1e-17, 1e8)
-    axes.plot(x, median, marker=marker, color=colour, label=label)
-    axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+class _Panels:
+    """A row for each error and a column for each noise level, or for MAX_NOISE_PANELS of them."""
+
+    def __init__(self, rows: pd.DataFrame, x_label: str, extra_row: bool = False) -> None:
+        every = np.unique(rows.noise)
+        self.levels = every[np.unique(np.linspace(0, every.size - 1, MAX_NOISE_PANELS).round().astype(int))]
+        self.left_out = f" {self.levels.size} of the {every.size} noise levels." * (self.levels.size < every.size)
+        self.colours = style.palette(rows.label)
+        self.banded = False
+        self.lines: dict[str, list[float]] = {error: [] for error in style.ERRORS}
+        self.bands: dict[str, list[float]] = {error: [] for error in style.ERRORS}
+        heights = [1.0, 1.0, 0.4][: 2 + extra_row]
+        self.figure, self.axes = style.panels(
+            len(heights),
+            self.levels.size,
+            2.7,
+            2.5 * np.mean(heights),
+            sharex=True,
+            sharey="row",
+            height_ratios=heights,
+        )
+        for column, noise in enumerate(self.levels):
+            self.axes[0, column].set_title(f"noise {words.number(noise)}")
+            self.axes[-1, column].set_xlabel(x_label)
+        for row, name in enumerate(style.ERRORS.values()):
+            self.axes[row, 0].set(ylabel=name, yscale="log")
+
+    def draw(self, error: str, noise: float, label: str, x: Any, quartiles: Any, marker: str = "") -> None:
+        """A median that is infinite ends the line."""
+        axes = self.axes[list(style.ERRORS).index(error), list(self.levels).index(noise)]
+        low, median, high = np.where(np.isfinite(quartiles[1]), np.clip(quartiles, LEAST, MOST), np.nan)
+        axes.plot(x, median, marker=marker, label=label, **style.line_look(label, self.colours[label]))
+        self.lines[error] += list(median[np.isfinite(median)])
+        if len(self.colours) <= MAX_BANDS and len(x) > 1 and (low < high).any():
+            axes.fill_between(x, low, high, color=self.colours[label], alpha=0.15, linewidth=0)
+            self.bands[error] += [np.nanmin(low), np.nanmax(high)]
+            self.banded = True
+
+    def finish(self, heading: str, marker: str) -> Figure:
+        for axes, error in zip(self.axes[:, 0], style.ERRORS, strict=False):
+            lines = self.lines[error] or [1.0]
+            low = max(min(lines) / BAND_ROOM, min(lines + self.bands[error]))
+            high = min(max(lines) * BAND_ROOM, max(lines + self.bands[error]))
+            fit_error_axis(axes, low, high)
+        keys = [style.line_key(label, colour, marker=marker) for label, colour in self.colours.items()]
+        return style.finish(self.figure, heading + " Bands: quartiles." * self.banded + self.left_out, keys)
 
 
-def _noise_panels(rows: pd.DataFrame, x_label: str) -> tuple[Figure, list[tuple[Any, str, float]]]:
-    """A row of panels for each error and a column for each noise level, or for six of them."""
-    levels = np.unique(rows.noise)
-    levels = levels[np.unique(np.linspace(0, levels.size - 1, MAX_NOISE_PANELS).round().astype(int))]
-    figure, axes = style.panels(2, levels.size, width=2.7, height=2.6, sharex=True, sharey="row")
-    for column, noise in enumerate(levels):
-        axes[0, column].set_title(f"noise {noise:g}")
-        axes[1, column].set_xlabel(x_label)
-    cells = []
-    for row, (error, name) in enumerate(_ERRORS.items()):
-        axes[row, 0].set(ylabel=name, xscale="log", yscale="log")
-        cells += [(axes[row, column], error, float(noise)) for column, noise in enumerate(levels)]
-    return figure, cells
+def fit_error_axis(axes: Any, low: float, high: float) -> None:
+    """Limits around `low` and `high`, and ticks that say so where errors were cut off at LEAST or MOST."""
+    room = max(1.5, (high / low) ** 0.04)
+    axes.set_ylim(low / room, high * room)
+    signs = {LEAST: "≤ "} if low <= LEAST else {}
+    signs |= {MOST: "≥ "} if high >= MOST else {}
+    if signs:
+        first, last = int(np.floor(np.log10(low) + 0.5)), int(np.ceil(np.log10(high) - 0.5))
+        step = max(1, int(np.ceil((last - first) / 6)))
+        spaced = [10.0**power for power in range(first, last + 1, step)]
+        axes.set_yticks(
+            [*signs, *(tick for tick in spaced if all(abs(np.log10(tick / cut)) > step / 2 for cut in signs))]
+        )
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: signs.get(value, "") + words.power_of_ten(value)))
 
 
-def _lines(colours: dict[str, str]) -> list[Any]:
-    return [Line2D([], [], color=colour, label=label) for label, colour in colours.items()]
+def progress_axis(axes: Any, end: float) -> None:
+    """A log axis of iterations or samples that has room for the start, at 0."""
+    axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+    locator = SymmetricalLogLocator(base=10, linthresh=1)
+    locator.set_params(numticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.set_xlim(0, 1.4 * max(end, 10))
 
 
 def against_beta(group: pd.DataFrame, setting: str) -> Figure:
-    colours, (figure, cells) = style.palette(group.label), _noise_panels(group, "β")
-    for axes, error, noise in cells:
-        for label, rows in group[group.noise == noise].groupby("label"):
+    panels = _Panels(group, "Step size parameter β")
+    panels.axes[0, 0].set_xscale("log")
+    for (label, noise), rows in group[group.noise.isin(panels.levels)].groupby(["label", "noise"]):
+        for error in style.ERRORS:
             by_beta = {beta: quantile(values, _QUARTILES) for beta, values in rows.groupby("beta")[f"best_{error}"]}
-            _band(axes, list(by_beta), np.transpose(list(by_beta.values())), label, colours[label], "o")
-    return style.finish(figure, f"Best iterate on {setting}. Medians and quartiles.", _lines(colours))
+            panels.draw(error, noise, label, list(by_beta), np.transpose(list(by_beta.values())), "o")
+    return panels.finish(f"Best iterate on {setting}. Lines: medians.", "o")
 
 
 def convergence(output_dir: Path, rows: pd.DataFrame, setting: str) -> Figure:
-    colours, (figure, cells) = style.palette(rows.label), _noise_panels(rows, "Gradient samples")
-    grid = np.unique(np.geomspace(1, max(2, rows.gradient_samples.max()), 60).round())
-    for (label, noise), runs in rows.groupby(["label", "noise"]):
-        traces = load_traces(output_dir, runs.job_id.unique(), ["problem", "gradient_samples", *_ERRORS])
-        runs = runs[runs.job_id.isin(traces.job_id.unique())]  # A damaged file has been named in a warning.
-        traces = traces.merge(runs[["job_id", "problem"]].assign(run=np.arange(len(runs))))
-        failed = runs.status.isin(["diverged", "error"]).to_numpy()
-        for axes, error, level in cells:
-            if level == noise and len(runs):
-                matrix = on_grid(traces.run.to_numpy(), traces.gradient_samples, traces[error], failed, grid)
-                _band(axes, grid, quantile(matrix, _QUARTILES, axis=0), label, colours[label])
-    return style.finish(figure, f"Iterates on {setting}. Medians and quartiles.", _lines(colours))
-
-
-def profiles(rows: pd.DataFrame, setting: str) -> Figure:
-    """The performance profile (Dolan and Moré) and the data profile (Moré and Wild), in gradient samples."""
-    costs = rows.pivot(index=["problem", "noise", "seed"], columns="label", values="samples_to_solve").clip(lower=1)
-    shared = costs.dropna()  # Only runs that one solver never made are missing; a failure is inf.
-    ratios = shared.div(shared.min(axis=1), axis=0).fillna(np.inf)
-    figure, axes = style.panels(1, 2, sharey=True)
-    names = "Samples over those of the quickest solver", "Gradient samples"
-    for panel, table, name in zip(axes[0], (ratios, costs), names, strict=True):
-        end = 1.3 * np.max(table.to_numpy(), where=np.isfinite(table.to_numpy()), initial=10.0)
-        for index, (label, colour) in enumerate(style.palette(rows.label).items()):
-            values, grid = np.sort(table[label].dropna()), np.geomspace(1, end, 400)
-            share = 100 * np.searchsorted(values, grid, side="right") / max(1, len(values))
-            panel.step(grid, share, where="post", color=colour, label=label, linestyle="-" if index < 7 else "--")
-        panel.set(xscale="log", xlabel=name, ylim=(-2, 102))
-    axes[0, 0].set_ylabel("Runs that reached a solved point, %")
-    return style.finish(figure, f"All noise levels on {setting}")
+    """A line ends once half of its runs have; a dot marks the median final point, at the median length of a run."""
+    clock = histories.clock_of(rows)
+    grid, lengths = histories.grid_of(rows, clock), rows[clock.in_results]
+    some_stop = bool((lengths < grid[-2]).any())
+    panels = _Panels(rows, clock.name, extra_row=some_stop)
+    progress_axis(panels.axes[0, 0], grid[-1])
+    for (label, noise), runs in rows[rows.noise.isin(panels.levels)].groupby(["label", "noise"]):
+        found, length = histories.read(output_dir, runs, clock, grid), lengths[runs.index].to_numpy()
+        for error in style.ERRORS:
+            if len(found.runs):
+                shown = found.going.mean(axis=0) >= 0.5
+                panels.draw(
+                    error, noise, label, grid[shown], quantile(found.errors[error], _QUARTILES, axis=0)[:, shown]
+                )
+            final = quantile(runs[f"final_{error}"], _QUARTILES)[:, None]
+            panels.draw(error, noise, label, [np.median(length)], final, "o")
+        if some_stop:
+            going = 100 * (length[:, None] >= grid[:-1]).mean(axis=0)
+            look = style.line_look(label, panels.colours[label])
+            panels.axes[-1, list(panels.levels).index(noise)].plot(grid[:-1], going, **look)
+    if some_stop:
+        panels.axes[-1, 0].set(ylabel="Running, %", ylim=(-5, 105), yticks=[0, 50, 100])
+    several = rows.groupby(["label", "noise"]).size().max() > 1
+    key = "Lines: median iterate, until half of the runs have ended. Dots: median final point."
+    return panels.finish(f"Progress on {setting}. {key if several else 'Lines: iterates. Dots: final points.'}", "o")

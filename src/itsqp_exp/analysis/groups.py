@@ -1,77 +1,74 @@
-"""Splits results into groups that may be compared, and names the solvers in them."""
+"""Splits results into groups that may be compared, and describes them."""
 
-import json
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from itsqp_exp.analysis import words
+
 # Runs that differ in one of these are never pooled.
 SETTING = [
-    "study", "problem_set", "problems_id", "backend", "budget", "budget_unit", "early_stop", "scale",
-    "noise_model", "objective_factor", "constraint_factor", "estimate_batch",
+    "study", "problem_set", "problems_id", "problems_version", "backend", "budget", "budget_unit", "early_stop",
+    "scale", "noise_model", "objective_factor", "constraint_factor", "estimate_batch",
 ]  # fmt: skip
 _USUAL = {"early_stop": True, "scale": False, "noise_model": "gaussian", "objective_factor": 1.0}
 _USUAL |= {"constraint_factor": 1.0, "estimate_batch": 2000}
-_TITLES = {
-    "itsqp": "ITSQP",
-    "itsqp_inexact": "ITSQP inexact",
-    "sqp_al": "SQP-AL",
-    "trust_region": "Trust region",
-    "slsqp": "SciPy SLSQP",
-    "trust_constr": "SciPy trust-constr",
-} | {name: name.upper() for name in ("ssqp", "ssqpl", "tssqp", "spd", "mlalm", "adswitch")}
+# The same for people to read: `set_name` stands for the columns on the problems.
+NAMED = ["study", "set_name", "budget", "budget_unit", *_USUAL]
+_UNNAMED_STUDY = "default"
 
 
-def title(solver: str) -> str:
-    return _TITLES.get(solver, solver)
+class Part(NamedTuple):
+    """What one section of the report is made from."""
+
+    rows: pd.DataFrame
+    setting: str  # Tells the rows from those of any other section.
+    suffix: str  # Of its files' names.
+    output_dir: Path
+    everything: pd.DataFrame  # All studies in the folder.
 
 
-def _assignments(values: dict[str, object]) -> str:
-    def text(value: object) -> str:
-        return (
-            f"{value:g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
-        )
-
-    return ", ".join(f"{key}={text(value)}" for key, value in values.items())
-
-
-def options_text(solver_options: str) -> str:
-    return _assignments(json.loads(solver_options))
-
-
-def with_labels(table: pd.DataFrame) -> pd.DataFrame:
-    """Adds `label`, the solver with its options, and drops reruns that differ only in what they record."""
-    table = table.sort_values("diagnostics", ascending=False, kind="stable")
-    table = table.drop_duplicates([*SETTING, "solver", "solver_options", "noise", "beta", "seed", "problem"])
-    suffixes = {
-        options: f" ({options_text(options)})" if options != "{}" else "" for options in table.solver_options.unique()
-    }
-    return table.assign(label=table.solver.map(title) + table.solver_options.map(suffixes)).sort_index()
-
-
-def split(table: pd.DataFrame) -> list[pd.DataFrame]:
+def split(table: pd.DataFrame, keys: list[str] = SETTING) -> list[pd.DataFrame]:
     """The groups, largest first."""
-    return sorted((group for _, group in table.groupby(SETTING)), key=len, reverse=True)
+    return sorted((group for _, group in table.groupby(keys)), key=len, reverse=True)
 
 
-def unusual(row: pd.Series, ignore: tuple[str, ...] = ()) -> str:
-    """The parts of a row's setting that are not the defaults."""
-    values = row.to_dict()
-    return _assignments({key: values[key] for key, usual in _USUAL.items() if row[key] != usual and key not in ignore})
+def phrase(key: str, row: Any) -> str:
+    """A row's value in one of the NAMED columns."""
+    value = getattr(row, key)
+    if key == "budget":
+        return f"{value:,} {row.budget_unit}"
+    special = {"study": f"study {value}", "set_name": value, "budget_unit": f"budget in {value}"}
+    return special.get(key) or words.assignments({key: value})
+
+
+def unusual(group: pd.DataFrame, ignore: tuple[str, ...] = ()) -> str:
+    """The parts of the setting that all rows share and that are not the defaults."""
+    first = group.iloc[0].to_dict()
+    shared = [key for key in _USUAL if key not in ignore and group[key].nunique() == 1]
+    return words.assignments({key: first[key] for key in shared if first[key] != _USUAL[key]})
+
+
+def noise_levels(rows: pd.DataFrame) -> str:
+    levels = sorted(rows.noise.unique())
+    extent = words.span(words.number(levels[0]), words.number(levels[-1]))
+    return f"noise {extent}" if len(levels) == 1 else f"{len(levels)} noise levels from {extent}"
 
 
 def describe(group: pd.DataFrame) -> str:
-    """As in `cutest: 94 problems, 15 seeds, 10,000 iterations`."""
+    """What all rows share, as in `cutest: 94 problems, 15 seeds, 10,000 iterations, study paper`."""
     row, seeds = group.iloc[0], group.groupby(["label", "noise", "beta"]).seed.nunique()
-    count = f"{seeds.max()}" if seeds.min() == seeds.max() else f"{seeds.min()} to {seeds.max()}"
-    problems = group.problem.nunique()
+    shared = {key: group[key].nunique() == 1 for key in ("set_name", "budget", "budget_unit", "study")}
     parts = [
-        f"{problems} problem{'s' * (problems > 1)}",
-        f"{count} seed{'s' * (count != '1')}",
-        f"{row.budget:,} {row.budget_unit}",
-    ]
-    parts += [
-        unusual(row),
-        "pycutest" * (row.backend == "pycutest"),
+        words.count(group.problem.nunique(), "problem"),
+        f"{seeds.min()} to " * bool(seeds.min() != seeds.max()) + words.count(seeds.max(), "seed"),
+        phrase("budget", row) * (shared["budget"] and shared["budget_unit"]),
+        unusual(group),
+        "finish=average" * bool((group.finish == "average").all()),
+        "pycutest" * bool((group.backend == "pycutest").all()),
         "KKT error estimated" * bool(group.kkt_estimated.any()),
+        phrase("study", row) * (shared["study"] and row.study != _UNNAMED_STUDY),
     ]
-    return f"{row.problem_set}: {', '.join(filter(None, parts))}"
+    sets = row.set_name if shared["set_name"] else words.count(group.set_name.nunique(), "set")
+    return f"{sets}: {', '.join(filter(None, parts))}"

@@ -17,6 +17,9 @@ class Estimate(NamedTuple):
         value, low, high = (pattern.format(number) for number in self)
         return f"{value} [{low}, {high}]"
 
+    def percent(self) -> str:
+        return self.text("{:z.0f}").replace(" ", "% ", 1)
+
 
 def resample(values: Any) -> Any:
     """Seeded resamples of the rows of `values`, along a new first axis."""

@@ -11,8 +11,10 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from itsqp_exp.analysis import explorer, headings, style
 from itsqp_exp.files import write_atomically
 from itsqp_exp.results.export import format_cell, to_csv, to_latex
+from itsqp_exp.scoring.criteria import SOLVED_IN_WORDS
 
 _MANIFEST = ".generated"
 
@@ -22,6 +24,10 @@ class Section:
     heading: str
     text: str
     blocks: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _source(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
 def _sort_key(value: Any) -> Any:
@@ -50,37 +56,53 @@ class Report:
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         encoded = {}
-        for kind in ("pdf", "png"):
+        for kind in ("png", "pdf"):
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=130)
+            figure.savefig(buffer, format=kind, dpi=style.DPI)
             encoded[kind] = buffer.getvalue()
             self.write(f"{name}.{kind}", encoded[kind])
             figure.set_layout_engine("none")  # The first pass has placed everything.
         image = base64.b64encode(encoded["png"]).decode()
         self.sections[-1].blocks.append({"name": name, "caption": caption, "image": image})
 
-    def table(self, name: str, table: pd.DataFrame, caption: str, alarms: pd.DataFrame | None = None) -> None:
-        """`alarms` marks the cells to highlight."""
+    def table(
+        self,
+        name: str,
+        table: pd.DataFrame,
+        caption: str,
+        alarms: pd.DataFrame | None = None,
+        shown: pd.DataFrame | None = None,
+    ) -> None:
+        """`shown` takes the table's place on the page and in LaTeX, if that is too wide. `alarms` marks its cells."""
         self.write(f"{name}.csv", to_csv(table).encode())
-        self.write(f"{name}.tex", to_latex(table).encode())
-        marks = (pd.DataFrame(index=table.index) if alarms is None else alarms).reindex(
-            columns=table.columns, fill_value=False
-        )
+        shown = headings.in_words(table if shown is None else shown)
+        self.write(f"{name}.tex", to_latex(shown).encode())
+        marks = (
+            pd.DataFrame(index=shown.index) if alarms is None else alarms.rename(columns=headings.heading)
+        ).reindex(columns=shown.columns, fill_value=False)
         rows = [
             [(format_cell(value), _sort_key(value), alarm) for value, alarm in zip(row, flags, strict=True)]
-            for row, flags in zip(table.itertuples(index=False), marks.itertuples(index=False), strict=True)
+            for row, flags in zip(shown.itertuples(index=False), marks.itertuples(index=False), strict=True)
         ]
-        self.sections[-1].blocks.append(
-            {"name": name, "caption": caption, "columns": list(table.columns), "rows": rows}
-        )
+        numeric = [all(key is not None or not text for text, key, _ in cells) for cells in zip(*rows, strict=True)]
+        if rows:
+            columns = list(zip(shown.columns, numeric, strict=True))
+            self.sections[-1].blocks.append({"name": name, "caption": caption, "columns": columns, "rows": rows})
 
-    def close(self) -> None:
+    def close(self, explorer_data: dict[str, Any]) -> None:
         """Write the page, and remove the files of an earlier report that this one no longer has."""
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
-        template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
-        self.write("report.html", template.render(findings=self.findings, sections=self.sections).encode())
+        environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+        page = environment.from_string(_source("report.html")).render(
+            findings=self.findings,
+            sections=self.sections,
+            solved_in_words=SOLVED_IN_WORDS,
+            explorer=explorer_data,
+            scripts=[explorer.library(), _source("explorer.js")] if explorer_data["views"] else [],
+        )
+        self.write("report.html", page.encode())
         manifest = self.folder / _MANIFEST
         for name in set(manifest.read_text().split() if manifest.exists() else ()) - set(self.written):
             (self.folder / Path(name).name).unlink(missing_ok=True)

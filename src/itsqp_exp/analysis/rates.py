@@ -5,14 +5,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.analysis import groups, style
+from itsqp_exp.analysis import style
+from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import Estimate, resample
 from itsqp_exp.analysis.page import Report
 from itsqp_exp.results.reading import load_traces
-from itsqp_exp.scoring.criteria import FEASIBLE
+from itsqp_exp.scoring.criteria import FEASIBLE, Status
 
 # Each column's name and the slope of its bound.
 MEANS = {"mean_jtc_squared": ("|J'c|²", -1.0), "mean_c": ("|c|", -1.0), "mean_lagrangian_squared": ("|∇L|²", -0.5)}
+SLOPE_TOLERANCE = 0.1
 
 
 def fit_slope(runs: pd.DataFrame, column: str) -> Estimate:
@@ -36,7 +38,9 @@ def theory_case(tau: pd.Series, iteration: pd.Series, full_rank: bool) -> str:
 
 def _cases(output_dir: Path, study: pd.DataFrame) -> pd.DataFrame:
     longest = study[
-        (study.budget == study.budget.max()) & study.solver.str.startswith("itsqp") & (study.status != "error")
+        (study.budget == study.budget.max())
+        & study.solver.str.startswith("itsqp")
+        & (study.status != Status.ERROR.value)
     ]
     traces = load_traces(output_dir, longest.job_id.unique(), ["problem", "iteration", "tau"])
     rows = [
@@ -50,15 +54,15 @@ def _cases(output_dir: Path, study: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str) -> None:
-    study = study.assign(label=study.solver.map(groups.title))
+def add_rates(report: Report, part: Part) -> None:
+    study, suffix = part.rows.assign(label=part.rows.method), part.suffix
     problems, colours, rows = list(study.problem.unique()), style.palette(study.label), []
     figure, axes = style.panels(len(MEANS), len(problems), width=3.3, height=2.5, sharex=True)
     for place, problem in enumerate(problems):
         runs = study[study.problem == problem]
         licq = (runs.min_rank == runs.m).all() and runs.best_infeasibility.min() <= FEASIBLE
         axes[0, place].set_title(problem)
-        axes[-1, place].set_xlabel("K")
+        axes[-1, place].set_xlabel("Iterations, K")
         for panel, (column, (name, bound)) in zip(axes[:, place], MEANS.items(), strict=True):
             for label, own in runs.groupby("label"):
                 means = own.groupby("budget")[column].mean()
@@ -79,18 +83,19 @@ def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str
             panel.set_ylabel(f"Mean of {name}")
     table = pd.DataFrame(rows, columns=["problem", "mean of", "solver", "slope", "low", "high", "bound's slope"])
     report.section(
-        "The theory, measured",
+        f"The theory, measured, on {part.setting}",
         "Means over every iterate of a run with beta = eta / sqrt(K). ITSQP has a fixed alpha. |c| "
         "has a bound only under LICQ.",
     )
     bounded = table[table.solver.str.startswith("ITSQP") & table["bound's slope"].notna()]
-    close = (bounded.slope <= bounded["bound's slope"] + 0.1).sum()
-    report.finding(
-        "Rates",
-        f"{close} of ITSQP's {len(bounded)} fitted slopes are at least as steep as the theorems' "
-        "bounds, to within 0.1.",
-    )
-    heading = f"Running means over {study.seed.nunique()} seeds at noise {study.noise.iloc[0]:g}"
+    close = (bounded.slope <= bounded["bound's slope"] + SLOPE_TOLERANCE).sum()
+    if fitted := bounded.slope.notna().sum():
+        report.finding(
+            "Rates",
+            f"The paper's theorems bound how fast ITSQP's errors fall as runs get longer. {close} of {fitted} measured "
+            f"slopes are at least as steep as their bounds, to within {SLOPE_TOLERANCE:g}.",
+        )
+    heading = f"Means over all iterates, on {part.setting}"
     report.figure(
         f"rates{suffix}",
         style.finish(figure, heading),
@@ -103,4 +108,4 @@ def add_rates(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str
         "The paper's tau (Eq. 17, 18) in the longest runs. It counts as vanishing below 1e-8, or if it "
         "fell tenfold after K / 100."
     )
-    report.table(f"cases{suffix}", _cases(output_dir, study), caption)
+    report.table(f"cases{suffix}", _cases(part.output_dir, study), caption)

@@ -1,18 +1,19 @@
 """The `inexact`, `sensitivity` and `auto` studies, which vary one thing at a time."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.analysis import claims, groups, style
+from itsqp_exp.analysis import claims, groups, style, words
+from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.page import Report
 from itsqp_exp.results.statistics import quantile, summarize
+from itsqp_exp.scoring.criteria import floor
 
 
-def add_inexact(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str) -> None:
-    rows = []
+def add_inexact(report: Report, part: Part) -> None:
+    study, suffix, rows = part.rows, part.suffix, []
     for label, runs in study.groupby("label"):
         options, summary = json.loads(runs.solver_options.iloc[0]), summarize(runs)
         exact = runs.solver.iloc[0] != "itsqp_inexact"
@@ -41,36 +42,41 @@ def add_inexact(report: Report, output_dir: Path, study: pd.DataFrame, suffix: s
     ]
     table = pd.DataFrame(rows, columns=names).sort_values(["gamma_rho", "gamma_r"], ignore_index=True)
     figure, axes = style.panels(1, 3, width=3.6)
-    for panel, column in zip(axes[0], names[4:7], strict=True):
+    titles = "Median KKT error, best iterate", "Median infeasibility, best iterate", "Solved at the final point, %"
+    for panel, column, title in zip(axes[0], names[4:7], titles, strict=True):
         for gamma_rho, line in table.groupby("gamma_rho"):
-            panel.plot(line.products, line[column], "o-", label=f"gamma_rho = {gamma_rho:g}")
+            panel.plot(line.products, line[column], "o-", label=f"inexact, gamma_rho = {gamma_rho:g}")
         for value in table[column][table.gamma_r.isna()]:
             panel.axhline(value, color="black", linestyle="--", linewidth=0.8, label="exact")
-        panel.set(
-            xlabel="Products with J or J' an iteration", ylabel=column, yscale="linear" if "%" in column else "log"
-        )
+        panel.set(xlabel="Jacobian products an iteration", ylabel=title, yscale="linear" if "%" in column else "log")
     report.section(
-        "Inexact solves", "Products are the mean over runs. Along each line gamma_r grows, and the products fall."
+        f"Inexact solves, on {part.setting}",
+        "The inexact method ends each linear solve at two tolerances: gamma_r on |Ju|, and gamma_rho on the step's KKT "
+        "residual. A line joins the runs of one gamma_rho. Products are the mean over runs.",
     )
     inexact = table.dropna(subset="gamma_r")
     if len(inexact):
-        spans = [f"{inexact[name].min():.0f} to {inexact[name].max():.0f}" for name in ("products", "solved, %")]
+        spans = [
+            words.span(f"{inexact[name].min():.0f}", f"{inexact[name].max():.0f}") for name in ("products", "solved, %")
+        ]
         report.finding(
             "Inexact",
-            f"Over the tolerances tried, an iteration takes {spans[0]} Jacobian products, and "
+            "ITSQP can solve its linear systems only roughly. Over the tolerances tried, an iteration then takes "
+            f"{spans[0]} products with the constraints' Jacobian, and "
             f"{spans[1]}% of runs are solved.",
         )
     report.figure(
-        f"inexact{suffix}", style.finish(figure, f"Best iterate on {groups.describe(study)}"), "Accuracy against work."
+        f"inexact{suffix}", style.finish(figure, f"Accuracy against work on {part.setting}"), "Accuracy against work."
     )
     report.table(
         f"inexact{suffix}", table, "A capped step is one whose MINRES solve ended without passing Termination Test 1."
     )
 
 
-def add_sensitivity(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str) -> None:
-    changes = study.solver_options.map(groups.options_text) + np.where(study.scale, " scale=true", "")
-    study = study.assign(change=changes.str.strip(), label=study.solver.map(groups.title))
+def add_sensitivity(report: Report, part: Part) -> None:
+    study, suffix = part.rows, part.suffix
+    changes = study.solver_options.map(words.options_text) + np.where(study.scale, " scale=true", "")
+    study = study.assign(change=changes.str.strip(), label=study.method)
     base, rows = study[study.change == ""], []
     for change, varied in study.groupby("change"):
         runs = pd.concat([varied, base[~base.label.isin(varied.label.unique())]])
@@ -84,15 +90,24 @@ def add_sensitivity(report: Report, output_dir: Path, study: pd.DataFrame, suffi
         columns=["change", "applied to", *judged, *(f"{name} solved, %" for name in (claims.OURS, *claims.RIVALS))],
     )
     report.section(
-        "Sensitivity to our own choices", f"The first three verdicts, by the same rules, on {groups.describe(study)}."
+        f"Sensitivity to our own choices, on {part.setting}",
+        "The verdicts on the paper's first three claims, by the same rules, with one choice changed at a time."
+        if len(table)
+        else f"No verdicts: they need ITSQP, SSQP and SSQPL on the same {claims.MIN_PROBLEMS} or more problems.",
     )
-    differs = table[judged] != table[judged].iloc[0] if len(base) and len(table) else None
+    differs = table[judged] != table[judged].iloc[0] if len(table) > 1 and claims.applies(base) else None
     if differs is not None:
-        counts = "; ".join(f"'{name}' under {len(table) - 1 - differs[name].sum()}" for name in judged)
+        kept = [len(table) - 1 - differs[name].sum() for name in judged]
         report.finding(
-            "Sensitivity", f"Of {len(table) - 1} changes to our own choices, the verdict stays the same on {counts}."
+            "Sensitivity",
+            f"The paper leaves some settings open, so we changed our choices one at a time. Of {len(table) - 1} "
+            f"changes, {kept[0]} keep the verdict on whether ITSQP meets the constraints more closely, "
+            f"{kept[1]} that on whether this advantage grows with noise, and {kept[2]} that on whether the rivals' KKT "
+            "errors are lower.",
         )
-    report.table(f"sensitivity{suffix}", table, "Marked verdicts differ from those at the defaults.", differs)
+    marked = differs is not None and differs.any(axis=None)
+    caption = "Marked verdicts differ from those at the defaults." if marked else "The verdicts under each change."
+    report.table(f"sensitivity{suffix}", table, caption, differs)
 
 
 def _auto_row(name: str, runs: pd.DataFrame) -> dict[str, object]:
@@ -100,21 +115,22 @@ def _auto_row(name: str, runs: pd.DataFrame) -> dict[str, object]:
     row: dict[str, object] = {"case": name, "problems": runs.problem.nunique()}
     row |= {f"solved at {noise:g}, %": 100 * share for noise, share in runs.groupby("noise").solved.mean().items()}
     ratios = (
-        (noisy.final_kkt / np.sqrt(noisy.noise / noisy.budget))
+        (noisy.final_kkt / floor(noisy.noise, noisy.budget))
         .groupby(noisy.noise)
         .agg(lambda values: quantile(values, 0.5))
     )
     return row | {"KKT / floor": ratios.max(), "infeasibility": quantile(runs.final_infeasibility, 0.5)}
 
 
-def add_auto(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str) -> None:
+def add_auto(report: Report, part: Part) -> None:
+    study, suffix = part.rows, part.suffix
     rows, usual = [], study.budget.mode().iloc[0]
     for group in groups.split(study):
         first = group.iloc[0]
         setting = [
-            first.problem_set,
+            first.set_name,
             f"K = {first.budget:,}" * bool(first.budget != usual),
-            groups.unusual(first, ("early_stop",)),
+            groups.unusual(group, ("early_stop",)),
         ]
         for (label, beta), runs in group.groupby(["label", "beta"]):
             name = ", ".join(filter(None, [*setting, label * (label != "auto"), f"beta={beta:g}" * (beta != 1)]))
@@ -126,12 +142,14 @@ def add_auto(report: Report, output_dir: Path, study: pd.DataFrame, suffix: str)
                     _auto_row("cutest, other half", runs[~developed_on]),
                 ]
     table = pd.DataFrame(rows)
-    table = table[[*table.columns.drop(["KKT / floor", "infeasibility"]), "KKT / floor", "infeasibility"]]
+    levels = [f"solved at {noise:g}, %" for noise in sorted(study.noise.unique())]
+    table = table[["case", "problems", *dict.fromkeys(levels), "KKT / floor", "infeasibility"]]
     report.section(
-        "The tuning-free method", f"Final points, with K = {usual:,} unless stated, over {study.seed.nunique()} seeds."
+        "The tuning-free method",
+        f"Final points, with K = {usual:,} unless stated, over {words.count(study.seed.nunique(), 'seed')}.",
     )
     caption = (
-        "KKT / floor is the median KKT error over sqrt(noise / K), at the noise level where that is "
-        "largest. Infeasibility is the median."
+        "The floor, sqrt(noise / K), is the error left in the mean of K samples. The median KKT error over it is given "
+        "at the noise level where it is largest. Infeasibility is the median."
     )
     report.table(f"auto{suffix}", table, caption)

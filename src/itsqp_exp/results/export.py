@@ -9,6 +9,7 @@ _LATEX = str.maketrans(
     {symbol: "\\" + symbol for symbol in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " ", "\r": " "}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+    | {"β": r"$\beta$", "∇": r"$\nabla$", "²": r"$^2$"}  # pdfLaTeX knows no such letters.
 )
 
 

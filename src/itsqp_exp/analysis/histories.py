@@ -1,0 +1,61 @@
+"""The errors of many runs along one grid, read from their traces.
+
+A run's final point is kept out of its history. An early stop picks a lucky iterate and an averaged finish is no
+iterate at all, so either would draw a cliff that the method's progress does not have.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from itsqp_exp.analysis.style import ERRORS
+from itsqp_exp.results.reading import load_traces
+from itsqp_exp.results.statistics import on_grid
+from itsqp_exp.scoring.criteria import FAILURES
+
+GRID_POINTS = 42  # As many as a trace keeps, so that a grid of iterations meets the traced ones.
+
+
+class Clock(NamedTuple):
+    """What progress is counted in."""
+
+    name: str
+    in_traces: str
+    in_results: str
+
+
+ITERATIONS = Clock("Iterations", "iteration", "iterations")
+SAMPLES = Clock("Gradient samples", "gradient_samples", "gradient_samples")
+
+
+class Histories(NamedTuple):
+    runs: pd.DataFrame  # Those whose traces could be read; the others have been named in a warning.
+    errors: dict[str, Any]  # (runs, grid). After its last iterate a run keeps that value, or is inf if it failed.
+    going: Any  # (runs, grid): whether the run has an iterate here or later.
+
+
+def clock_of(rows: pd.DataFrame) -> Clock:
+    """That of the budget."""
+    return ITERATIONS if (rows.budget_unit == "iterations").all() else SAMPLES
+
+
+def grid_of(rows: pd.DataFrame, clock: Clock) -> Any:
+    end = max(rows.budget.max(), rows[clock.in_results].max())
+    return np.append(0, np.unique(np.rint(end ** np.linspace(0, 1, GRID_POINTS))))
+
+
+def read(output_dir: Path, runs: pd.DataFrame, clock: Clock, grid: Any) -> Histories:
+    traces = load_traces(output_dir, runs.job_id.unique(), ["problem", clock.in_traces, *ERRORS])
+    # A job in which no run has a final point may have no trace rows, and must count all the same.
+    pointless = runs.status.isin(FAILURES)
+    runs = runs[runs.job_id.isin(traces.job_id.unique()) | pointless.groupby(runs.job_id).transform("all")]
+    traces = traces.merge(runs[["job_id", "problem"]].assign(run=np.arange(len(runs))), on=["job_id", "problem"])
+    run, failed = traces.run.to_numpy(), runs.status.isin(FAILURES).to_numpy()
+    final = ~traces.run.duplicated(keep="last") & traces.run.duplicated() & ~failed[run]
+    traces, run = traces[~final], run[~final]
+    position, last = traces[clock.in_traces].to_numpy(), np.full(len(runs), -1)
+    np.maximum.at(last, run, position)
+    errors = {error: on_grid(run, position, traces[error].fillna(np.inf), failed, grid) for error in ERRORS}
+    return Histories(runs, errors, grid <= last[:, None])
