@@ -1,6 +1,7 @@
 """Control of a Poisson equation toward a random target, checked against the direct solution."""
 
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from pictures import save
 from scipy import sparse
@@ -36,6 +37,8 @@ fields = {
     "Control less the direct one": (result.x - direct)[problem.m :],
 }
 for axes, (name, values) in zip(figure.subplots(1, 3), fields.items(), strict=True):
-    figure.colorbar(axes.imshow(values.reshape(MESH, MESH), origin="lower", extent=(0, 1, 0, 1)))
+    # The fields are signed, so white is zero.
+    image = axes.imshow(values.reshape(MESH, MESH), "RdBu_r", CenteredNorm(), origin="lower", extent=(0, 1, 0, 1))
+    figure.colorbar(image)
     axes.set_title(name)
 save(figure, "control")

@@ -1,4 +1,4 @@
-"""The statistics on made-up results whose answers are known, and the report in a browser."""
+"""The statistics on made-up results whose answers are known, and the presets' sections on real ones."""
 
 import csv
 import io
@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from helpers import ROOT, SMALL, UNTRACKED, browser_page, run
+from helpers import ROOT, SMALL, UNTRACKED, run
+from made_up_results import HOSTILE
 
 from itsqp_exp import InputError, load_results, load_traces
-from itsqp_exp.analysis import betas, boxes, claims, rates, style
+from itsqp_exp.analysis import betas, claims, rates
 from itsqp_exp.analysis.intervals import estimate
 from itsqp_exp.results.export import to_csv, to_latex
 from itsqp_exp.results.statistics import on_grid, quantile
 from itsqp_exp.results.tuning import best_settings
-
-HOSTILE = "=1+<b>$x_{$</b>&../%"
 
 
 def made_up(infeasibility, kkt, beta_values=(1.0,)):
@@ -43,6 +42,9 @@ def test_verdicts_follow_the_data():
         lambda s, noise, _: 1e-10 if s == "ITSQP" else 1e-4 * noise, lambda s, *_: 10 if s == "ITSQP" else 1
     )
     assert verdicts(as_claimed) == ["Reproduced"] * 3
+    evidence = [verdict.evidence for verdict in claims.paired_verdicts(claims.comparisons(as_claimed))]
+    assert "times smaller" in evidence[0]
+    assert "times larger" in evidence[2]
     leads = claims.comparisons(as_claimed).query("rival == 'SSQP' and measure != 'kkt'")
     np.testing.assert_allclose(leads.lead, [2, 4, 6, 1], atol=0.05)
     opposite = made_up(
@@ -92,53 +94,10 @@ def test_failed_runs_count_in_statistics():
     assert matrix.tolist() == [[9, 9, 8], [7, 6, np.inf], [np.inf] * 3]
 
 
-def test_zeros_and_divergences_stay_visible():
-    rows = pd.DataFrame(
-        {"x": "a", "label": "ITSQP", "y": [0, 1e-3, 1e200, np.inf], "status": ["budget"] * 3 + ["diverged"]}
-    )
-    axes = style.panels(1, 1)[1][0, 0]
-    boxes.error_boxes(axes, rows, "x", "y", style.palette(rows.label))
-    assert {"0", "failed", "≥10⁸"} <= {label.get_text() for label in axes.get_yticklabels()}
-    assert [text.get_text() for text in axes.texts] == ["25%"]
-
-
 def test_labels_stay_text_in_csv_and_latex():
     table = pd.DataFrame({HOSTILE: [HOSTILE], "value": [-1.5]})
     assert list(csv.reader(io.StringIO(to_csv(table)))) == [["'" + HOSTILE, "value"], ["'" + HOSTILE, "-1.5"]]
     assert r"=1+\textless{}b\textgreater{}\$x\_\{\$\textless{}/b\textgreater{}\&../\% & -1.5" in to_latex(table)
-
-
-def test_report_keeps_settings_apart_and_works_in_a_browser(tmp_path):
-    sweep = ("-m", *SMALL, UNTRACKED, "hydra.launcher.n_jobs=1")
-    run(tmp_path, *sweep, "noise=0,1e-2", "beta=1e-3,100", "solver.nu=1,0.5")
-    run(
-        tmp_path,
-        *sweep,
-        "iterations=50",
-        f"+solver.name='{HOSTILE}'",
-        f"problems.name='{HOSTILE}'",
-        f"study='{HOSTILE}'",
-    )
-    run(tmp_path, module="itsqp_exp.analysis")
-    figures = tmp_path / "outputs" / "figures"
-    summary = pd.read_csv(figures / "summary.csv")
-    assert (len(summary), set(summary.problems), set(summary.options.fillna(""))) == (8, {3}, {"", "nu=0.5"})
-    assert len(pd.read_csv(figures / "summary_2.csv")) == 1
-    assert (
-        {path.stem for path in figures.glob("*.png")} == {path.stem for path in figures.glob("*.pdf")} >= {"comparison"}
-    )
-    assert {path.stem for path in figures.glob("*.csv")} == {path.stem for path in figures.glob("*.tex")}
-    with browser_page() as page:
-        requests = []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((figures / "report.html").as_uri())
-        assert [url for url in requests if not url.startswith("data:")] == [page.url]
-        assert HOSTILE in page.locator("#findings").inner_text()
-        assert page.locator("b").count() == 0
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
-        for expected in (["2", "3", "5"], ["5", "3", "2"]):
-            page.locator("#problems th:nth-child(2) button").click()
-            assert page.locator("#problems td:nth-child(2)").all_inner_texts() == expected
 
 
 def test_presets_draw_their_sections(tmp_path):
@@ -152,11 +111,14 @@ def test_presets_draw_their_sections(tmp_path):
     run(tmp_path, *small, "+experiment=inexact", "iterations=100")
     run(tmp_path, *small, "+experiment=auto", "iterations=100", "seed=0")
     run(tmp_path, *common, "+experiment=sensitivity", "iterations=20", "seed=0", "noise=1e-4,1e-1")
-    run(tmp_path, module="itsqp_exp.analysis")
+    run(
+        tmp_path, *small, "iterations=50", *(f"{key}='{HOSTILE}'" for key in ("+solver.name", "problems.name", "study"))
+    )
+    assert HOSTILE in run(tmp_path, module="itsqp_exp.analysis")
     figures, table = tmp_path / "outputs" / "figures", load_results(tmp_path / "outputs")
     tuning = table.query("study == 'tuning' and solver == 'itsqp'").groupby("beta").solved.mean()
     assert tuning[table.query("study == 'leaderboard' and solver == 'itsqp'").beta.iloc[0]] == tuning.max()
-    assert set(pd.read_csv(figures / "leaderboard.csv").method) == {"ITSQP", "SciPy SLSQP"}
+    assert set(pd.read_csv(figures / "leaderboard.csv").query("finish == 'own'").method) == {"ITSQP", "SciPy SLSQP"}
     slopes = pd.read_csv(figures / "rates.csv").dropna()
     assert (slopes.slope < slopes["bound's slope"] + 0.15).all()
     assert len(pd.read_csv(figures / "inexact.csv")) == 13

@@ -162,7 +162,9 @@ def _two_panels(rows: pd.DataFrame, x: str, x_label: str, prefix: str, heading: 
         panel.set(xlabel=x_label, ylabel=name)
     if any(panel.texts for panel in axes.flat):
         sizes = rows.groupby([x, "label"]).size()
-        heading += f". Grey margins count runs, of {words.span(f'{sizes.min():,}', f'{sizes.max():,}')} in a box."
+        heading += (
+            f"\nThe grey margins count runs, out of {words.span(f'{sizes.min():,}', f'{sizes.max():,}')} for each box."
+        )
     return style.finish(figure, heading, _legend(rows, colours, tuned))
 
 
@@ -170,7 +172,9 @@ def against_noise(rows: pd.DataFrame, setting: str, tuned: bool = False, point: 
     """The paper's Figure 1, or the same for the final points."""
     rows = rows.sort_values("noise", kind="stable")
     rows = rows.assign(level=rows.noise.map({noise: words.power_of_ten(noise) for noise in rows.noise.unique()}))
-    return _two_panels(rows, "level", style.NOISE, f"{point}_", f"{POINTS[point]} on {setting}", tuned)
+    return _two_panels(
+        rows, "level", style.NOISE, f"{point}_", f"{POINTS[point]}{' with tuned β' * tuned} on {setting}", tuned
+    )
 
 
 def best_beside_final(rows: pd.DataFrame, setting: str) -> Figure:

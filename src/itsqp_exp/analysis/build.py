@@ -127,6 +127,8 @@ def build_report(output_dir: Path, study: str | None = None) -> None:
         for name, special in SECTIONS.items():
             if (chosen := table.study == name).any():
                 for index, rows in enumerate(_parts(table[chosen], special)):
-                    special.add(report, Part(rows, _setting(rows, special), _suffix(index), output_dir, everything))
+                    part = Part(rows, _setting(rows, special), _suffix(index), output_dir, everything)
+                    report.scope = f" On {part.setting}." if index else ""
+                    special.add(report, part)
         report.close(explorer_data(output_dir, _to_explore(table)))
     _print_findings(report)

@@ -114,16 +114,18 @@ def _size(rows: pd.DataFrame, measure: str) -> str:
     """The range of the leads, as factors."""
     low, high = rows.lead.min(), rows.lead.max()
     if measure == "growth":
+        if words.factor(low) == words.factor(high) == words.factor(0):
+            return "more noise leaves the ratio of ITSQP's infeasibility to the rivals' as it is"
         return (
             f"ten times the noise multiplies ITSQP's advantage by {words.span(words.factor(low), words.factor(high))}"
         )
     subject = f"ITSQP's {'KKT error' if measure == 'kkt' else measure}"
     least, most = (words.factor(size) for size in sorted((abs(low), abs(high))))
     if most == words.factor(0):
-        return f"{subject} equals theirs"
+        return f"{subject} equals the rivals'"
     if low < 0 < high:
-        return f"{subject} is from {words.factor(-low)} times larger to {words.factor(high)} times smaller than theirs"
-    return f"{subject} is {words.span(least, most)} times {'smaller' if high > 0 else 'larger'} than theirs"
+        return f"{subject} is from {words.factor(-low)} times larger to {words.factor(high)} times smaller than the rivals'"
+    return f"{subject} is {words.span(least, most)} times {'smaller' if high > 0 else 'larger'} than the rivals'"
 
 
 def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
@@ -134,10 +136,10 @@ def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
         supports, against = (rows.low > 0, rows.high < 0)[:: claim.sign]
         each = "rival" if claim.measure == "growth" else "rival and noise level"
         evidence = (
-            f"of {len(rows)} comparisons, one for each {each}, {supports.sum()} support it and {against.sum()} "
-            f"contradict it; on the median problem, {_size(rows, claim.measure)}"
+            f"On the median problem, {_size(rows, claim.measure)}. Of {len(rows)} comparisons, one for each "
+            f"{each}, the claim holds in {supports.sum()} and its opposite in {against.sum()}."
             if len(rows)
-            else "too few noise levels were run"
+            else "Too few noise levels were run."
         )
         verdicts.append(Verdict(claim.name, _judge(list(supports)), evidence))
     return verdicts
@@ -168,13 +170,15 @@ def beta_votes(group: pd.DataFrame) -> pd.DataFrame:
 def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> Verdict:
     claim = "The best betas are 1e-3, 1 and 1"
     if group.groupby("label").beta.nunique()[[OURS, *RIVALS]].min() < 2:
-        return Verdict(claim, "Not tested", "only one beta was run")
+        return Verdict(claim, "Not tested", "Only one beta was run.")
     best = votes.loc[votes.groupby("solver")["wins, %"].idxmax()]
     parts = [
         f"{row[0]} does best most often at {row[1]:g}, in {Estimate(*row[2:5]).percent()} of cases"
         for row in best.itertuples(index=False)
     ]
-    return Verdict(claim, _judge(list(best.beta == best.solver.str.lower().map(betas.PUBLISHED))), "; ".join(parts))
+    return Verdict(
+        claim, _judge(list(best.beta == best.solver.str.lower().map(betas.PUBLISHED))), "; ".join(parts) + "."
+    )
 
 
 def singular_verdict(group: pd.DataFrame) -> Verdict:
@@ -183,5 +187,5 @@ def singular_verdict(group: pd.DataFrame) -> Verdict:
     met, calm = (
         flags.groupby(group.problem).any() for flags in (singular, singular & (group.status != Status.DIVERGED.value))
     )
-    evidence = f"{met.sum()} of {len(met)} problems do in some run, and {calm.sum()} in a run that did not diverge"
+    evidence = f"{met.sum()} of {len(met)} problems do in some run, and {calm.sum()} in a run that did not diverge."
     return Verdict("Over half of the problems meet a singular Jacobian", _judge([met.mean() > 0.5]), evidence)

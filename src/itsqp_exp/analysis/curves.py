@@ -98,7 +98,7 @@ def against_beta(group: pd.DataFrame, setting: str) -> Figure:
         for error in style.ERRORS:
             by_beta = {beta: quantile(values, _QUARTILES) for beta, values in rows.groupby("beta")[f"best_{error}"]}
             panels.draw(error, noise, label, list(by_beta), np.transpose(list(by_beta.values())), "o")
-    return panels.finish(f"Best iterate on {setting}. Lines: medians.", "o")
+    return panels.finish(f"Best iterate on {setting}\nLines: medians.", "o")
 
 
 def convergence(output_dir: Path, rows: pd.DataFrame, setting: str) -> Figure:
@@ -117,7 +117,7 @@ def convergence(output_dir: Path, rows: pd.DataFrame, setting: str) -> Figure:
                     error, noise, label, grid[shown], quantile(found.errors[error], _QUARTILES, axis=0)[:, shown]
                 )
             final = quantile(runs[f"final_{error}"], _QUARTILES)[:, None]
-            panels.draw(error, noise, label, [np.median(length)], final, "o")
+            panels.draw(error, noise, label, [np.quantile(length, 0.5, method="higher")], final, "o")
         if some_stop:
             going = 100 * (length[:, None] >= grid[:-1]).mean(axis=0)
             look = style.line_look(label, panels.colours[label])
@@ -126,4 +126,4 @@ def convergence(output_dir: Path, rows: pd.DataFrame, setting: str) -> Figure:
         panels.axes[-1, 0].set(ylabel="Running, %", ylim=(-5, 105), yticks=[0, 50, 100])
     several = rows.groupby(["label", "noise"]).size().max() > 1
     key = "Lines: median iterate, until half of the runs have ended. Dots: median final point."
-    return panels.finish(f"Progress on {setting}. {key if several else 'Lines: iterates. Dots: final points.'}", "o")
+    return panels.finish(f"Progress on {setting}\n{key if several else 'Lines: iterates. Dots: final points.'}", "o")

@@ -61,11 +61,11 @@
     const end = Math.log10(Math.max(10, view.grid.at(-1)));
     const powers = Array.from({ length: Math.floor(end + 1e-9) + 1 }, (_, power) => power);
     return {
-      showlegend: false, hovermode: "closest", height: 380, margin: { l: 70, r: 10, t: 25, b: 50 },
+      showlegend: false, hovermode: "closest", height: 380, margin: { l: 80, r: 10, t: 25, b: 50 },
       font: { family: "system-ui, sans-serif", size: 13 },
       xaxis: { type: "log", title: { text: view.clock }, range: [Math.log10(START) - 0.05, end + 0.15],
         tickvals: [START, ...powers.map(power => 10 ** power)], ticktext: ["0", ...powers.map(power => `10<sup>${power}</sup>`)] },
-      yaxis: { type: "log", title: { text: title }, exponentformat: "power", minexponent: 0 },
+      yaxis: { type: "log", title: { text: title }, exponentformat: "power", minexponent: 0, minorloglabels: "complete", automargin: true },
     };
   }
 

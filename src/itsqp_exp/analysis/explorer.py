@@ -55,7 +55,7 @@ def _facts(runs: pd.DataFrame, clock: histories.Clock, problems: list[str]) -> d
     """For each problem: counts of runs, their median length, and the codes of their median final errors."""
     counts = endings.mishaps(runs).assign(solved=runs.solved, runs=1).groupby(runs.problem).sum()
     finals = runs[[f"final_{error}" for error in style.ERRORS]].fillna(np.inf).groupby(runs.problem).median()
-    counts["length"] = runs.groupby("problem")[clock.in_results].median().round()
+    counts["length"] = runs.groupby("problem")[clock.in_results].quantile(0.5, interpolation="higher")
     counts[list(style.ERRORS)] = _codes(finals.to_numpy())
     facts: dict[str, list[int]] = counts.reindex(problems, fill_value=0).astype(int).to_dict("list")
     return facts

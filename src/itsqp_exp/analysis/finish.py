@@ -41,7 +41,7 @@ def _add_share_finding(report: Report, shares: pd.DataFrame) -> None:
         report.finding(
             "Finish",
             "Any method can end by averaging its late iterates and pulling the mean onto the constraints. This takes "
-            f"the share of runs solved by {changes}.",
+            f"the share of runs solved for {changes}.",
         )
 
 
@@ -57,6 +57,7 @@ def _add_verdicts(report: Report, study: pd.DataFrame, suffix: str) -> None:
     rows, last = [], list(judged)[-1]
     for place, claim in enumerate(claims.PAIRED):
         rows += [(claim.name, finish, *found[place][1:]) for finish, found in judged.items()]
+        evidence = judged[last][place].evidence
         outcomes = words.listed(
             f"{found[place].verdict.lower()} with {_FINISHES[finish]}" for finish, found in judged.items()
         )
@@ -64,7 +65,7 @@ def _add_verdicts(report: Report, study: pd.DataFrame, suffix: str) -> None:
             "Final points",
             f"The paper says that {claim.in_plain_words}. Judged on the points that the methods return, this is "
             f"{outcomes.replace('partly', 'partly reproduced')}. "
-            f"With {_FINISHES[last]}, {judged[last][place].evidence}.",
+            f"With {_FINISHES[last]}, {evidence[0].lower()}{evidence[1:]}",
         )
     caption = (
         "The paper's first three claims, by the rules of the other verdicts but on final points. A failed run counts "

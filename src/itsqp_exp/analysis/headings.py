@@ -31,6 +31,7 @@ _WORDS = {
     "median_final_tau": "median final tau",
     "KKT / floor": "KKT error over its floor",
 }
+_DECIMALS = {_WORDS["lead"]: 2, _WORDS["lead in points"]: 0}
 
 
 def heading(column: str) -> str:
@@ -42,7 +43,7 @@ def _plain(values: pd.Series, title: str) -> pd.Series:
         return values.map({True: "yes", False: "no"})
     if title.endswith("%") and values.dtype == float:  # Whole, except that a rare event must not read as none.
         return values.round(0).where(values >= 1, values.round(1))
-    return values
+    return values.round(_DECIMALS[title]) + 0.0 if title in _DECIMALS else values
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:

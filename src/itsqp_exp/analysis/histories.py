@@ -16,6 +16,7 @@ from itsqp_exp.results.statistics import on_grid
 from itsqp_exp.scoring.criteria import FAILURES
 
 GRID_POINTS = 42  # As many as a trace keeps, so that a grid of iterations meets the traced ones.
+MAX_SAMPLES_AN_ITERATION = 1.25
 
 
 class Clock(NamedTuple):
@@ -37,8 +38,10 @@ class Histories(NamedTuple):
 
 
 def clock_of(rows: pd.DataFrame) -> Clock:
-    """That of the budget."""
-    return ITERATIONS if (rows.budget_unit == "iterations").all() else SAMPLES
+    """Iterations if they are the budget and cost every method about one sample; otherwise they would mislead."""
+    spent = rows.groupby("label")[["iterations", "gradient_samples"]].sum()
+    alike = (spent.gradient_samples <= MAX_SAMPLES_AN_ITERATION * spent.iterations).all()
+    return ITERATIONS if alike and (rows.budget_unit == "iterations").all() else SAMPLES
 
 
 def grid_of(rows: pd.DataFrame, clock: Clock) -> Any:

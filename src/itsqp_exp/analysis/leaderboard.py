@@ -200,7 +200,7 @@ def add_leaderboard(report: Report, part: Part) -> None:
         + " Each finish was tuned separately." * (study.finish.nunique() > 1)
         + " A method at another budget is judged by that budget's KKT threshold." * (len(equal) < len(study)),
     )
-    report.finding("Leaderboard", headline(equal, table) + f" On {setting}." * bool(part.suffix))
+    report.finding("Leaderboard", headline(equal, table))
     heading = f"Share solved at {groups.noise_levels(study)} on {setting}"
     report.figure(f"leaderboard{part.suffix}", _bars(table, heading), "The ranking.")
     _add_ranking(report, study, table, part.suffix)

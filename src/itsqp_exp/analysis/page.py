@@ -42,6 +42,7 @@ class Report:
         self.findings: list[tuple[str, str, int]] = []
         self.sections: list[Section] = []
         self.written: list[str] = []
+        self.scope = ""  # Ends each finding while it is set, for a study's second and later sections.
 
     def write(self, name: str, data: bytes) -> None:
         write_atomically(self.folder / name, data)
@@ -52,16 +53,16 @@ class Report:
 
     def finding(self, verdict: str, text: str) -> None:
         """A line for the top of the page, linked to the current section."""
-        self.findings.append((verdict, text, len(self.sections)))
+        self.findings.append((verdict, text + self.scope, len(self.sections)))
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         encoded = {}
+        style.fix_layout(figure)
         for kind in ("png", "pdf"):
             buffer = io.BytesIO()
             figure.savefig(buffer, format=kind, dpi=style.DPI)
             encoded[kind] = buffer.getvalue()
             self.write(f"{name}.{kind}", encoded[kind])
-            figure.set_layout_engine("none")  # The first pass has placed everything.
         image = base64.b64encode(encoded["png"]).decode()
         self.sections[-1].blocks.append({"name": name, "caption": caption, "image": image})
 

@@ -49,7 +49,7 @@ def trace_figure(traces: Mapping[str, Mapping[str, Any]], columns: Sequence[str]
     for panel in axes.flat[len(columns) :]:
         panel.remove()
     for panel, column in zip(axes.flat, columns, strict=False):
-        curves.progress_axis(panel, max(np.max(trace["iteration"], initial=0) for trace in traces.values()))
+        curves.progress_axis(panel, max(max(trace["iteration"], default=0) for trace in traces.values()))
         _draw(panel, traces, column, colours)
     keys = [style.line_key(label, colours[label], label + notes.get(label, ""), "o") for label in traces]
     return style.finish(figure, "Lines: traced iterates. Dots: the last point traced.", keys)

@@ -37,6 +37,7 @@ _THEME: dict[Any, Any] = {
     "figure.facecolor": "white", "axes.facecolor": "white", "axes.edgecolor": "#cccccc", "axes.axisbelow": True,
     "axes.grid": True, "grid.color": "#e6e6e6", "xtick.bottom": False, "ytick.left": False,
     "text.color": INK, "axes.labelcolor": INK, "xtick.color": INK, "ytick.color": INK, "hatch.linewidth": 0.7,
+    "axes.titley": 1.0, "figure.autolayout": False, "figure.constrained_layout.use": False,
     # Labels are users' text, never mathematics; 42 embeds fonts in a form that journals accept.
     "text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42,
 }  # fmt: skip
@@ -108,6 +109,14 @@ def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.4, **o
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def fix_layout(figure: Figure) -> None:
+    """Place everything once and for all. With a layout engine, each file would draw the figure twice."""
+    figure.set_dpi(DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+
+
 def note(axes: Any, text: str) -> None:
     """Says why a panel is empty."""
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="#666666")
@@ -136,7 +145,7 @@ def finish(figure: Figure, heading: str, handles: list[Any] | None = None) -> Fi
     columns = max(1, min(len(labels), letters // (8 + max(map(len, labels), default=0))))
     if handles:
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
-    heading = textwrap.fill(heading, letters)
+    heading = "\n".join(textwrap.fill(line, letters) for line in heading.splitlines())
     figure.suptitle(heading)
     lines = math.ceil(len(labels) / columns) + "".join([heading, *labels]).count("\n")
     figure.set_figheight(figure.get_figheight() + line_height * lines)

@@ -7,7 +7,8 @@ from itsqp_exp.analysis import endings, style, words
 from itsqp_exp.analysis.page import Report
 from itsqp_exp.results.statistics import summarize
 
-MAX_SIDE_BY_SIDE = 3  # Methods whose columns fit the page together. More get a row each.
+# Methods whose columns fit the page together, and the length of their labels. Others get a row each.
+MAX_SIDE_BY_SIDE, MAX_LETTERS = 3, 6
 _SOLVED, _FAILED, _REFUSED = "solved, %", "diverged, %", "refused, %"
 _IN_WORDS = {_SOLVED: _SOLVED, _FAILED: "failed, %", _REFUSED: _REFUSED, "KKT": "KKT error", "infeas.": "infeasibility"}
 
@@ -46,7 +47,7 @@ def add_problems(report: Report, rows: pd.DataFrame, suffix: str) -> None:
     refusals = bool(rows.refused.any())
     parts = {label: _by_problem(rows[rows.label == label], refusals) for label in sorted(rows.label.unique())}
     worded = {label: parts[label].rename(columns=_IN_WORDS) for label in style.palette(parts)}
-    if len(parts) <= MAX_SIDE_BY_SIDE - refusals:
+    if len(parts) <= MAX_SIDE_BY_SIDE - refusals and max(map(len, parts)) <= MAX_LETTERS:
         shown = _side_by_side(sizes, worded)
     else:
         shown = sizes.reset_index().merge(pd.concat(worded, names=["method"]).reset_index())

@@ -19,29 +19,36 @@ def leads_in_words(leads: pd.DataFrame) -> pd.DataFrame:
 
 
 def _add_findings(
-    report: Report, paired: dict[str, list[claims.Verdict]], others: list[claims.Verdict], shares: pd.DataFrame
+    report: Report,
+    setting: str,
+    paired: dict[str, list[claims.Verdict]],
+    others: list[claims.Verdict],
+    shares: pd.DataFrame,
 ) -> None:
-    first = next(iter(paired))
+    first, by_noise = next(iter(paired)), shares.groupby("noise")["lead in points"].mean()
+    report.finding(
+        "The paper",
+        f"Its claims are tested on {setting}, at {_STEP_SIZES[first]}. As in the paper, a run is judged by "
+        "its best iterate.",
+    )
     for place, (claim, verdict) in enumerate(zip(claims.PAIRED, paired[first], strict=True)):
-        text = f"The paper says that {claim.in_plain_words}. "
-        text += f"At {_STEP_SIZES[first]} and each run's best iterate, {verdict.evidence}."
+        text = f"The paper says that {claim.in_plain_words}. {verdict.evidence}"
         if "tuned" in paired:
             text += f" With the step size tuned for each problem: {paired['tuned'][place].verdict.lower()}."
         report.finding(verdict.verdict, text)
-    by_noise = shares.groupby("noise")["lead in points"].mean()
-    if len(by_noise) > 1:
-        report.finding(
-            "Other reading",
-            f"Count instead the runs that ever meet the constraints to {words.number(FEASIBLE)}. ITSQP's share "
-            f"less the rivals' is {by_noise.iloc[0]:z.0f} percentage points at noise {by_noise.index[0]:g}, and "
-            f"{by_noise.iloc[-1]:z.0f} at noise {by_noise.index[-1]:g}.",
-        )
+        if claim.measure == "growth" and len(by_noise) > 1:
+            report.finding(
+                "Other reading",
+                f"Count instead how many runs ever meet the constraints to {words.number(FEASIBLE)}. ITSQP then "
+                f"leads the rivals by {by_noise.iloc[0]:z.0f} percentage points at noise {by_noise.index[0]:g}, "
+                f"and by {by_noise.iloc[-1]:z.0f} at noise {by_noise.index[-1]:g}.",
+            )
     said = (
         "the best step size parameter, beta, is 0.001 for ITSQP and 1 for SSQP and SSQPL",
         "over half of the problems meet a point where the constraints' gradients are dependent (a singular Jacobian)",
     )
     for words_of_paper, verdict in zip(said, others, strict=True):
-        report.finding(verdict.verdict, f"The paper says that {words_of_paper}. Here {verdict.evidence}.")
+        report.finding(verdict.verdict, f"The paper says that {words_of_paper}. {verdict.evidence}")
 
 
 def add_verdicts(report: Report, part: Part, readings: dict[str, pd.DataFrame]) -> None:
@@ -56,7 +63,7 @@ def add_verdicts(report: Report, part: Part, readings: dict[str, pd.DataFrame]) 
         listed = " ".join(f'"{verdict.claim}": {verdict.verdict.lower()}.' for verdict in paired[first])
         report.finding("Also run", f"The paper's claims on {part.setting}. {listed}")
     else:
-        _add_findings(report, paired, others, shares)
+        _add_findings(report, part.setting, paired, others, shares)
     rows = [(verdict.claim, name, *verdict[1:]) for name, verdicts in paired.items() for verdict in verdicts]
     rows += [(verdict.claim, "all", *verdict[1:]) for verdict in others]
     report.table(
