@@ -107,7 +107,7 @@ def test_presets_draw_their_sections(tmp_path):
     assert "used for tuning" in run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp", "seed=100", code=2)
     assert "has no runs" in run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp", code=2)
     run(tmp_path, *small, "+experiment=leaderboard", "solver=itsqp,slsqp", "sample_budget=300", "seed=0")
-    run(tmp_path, *common, "+experiment=rates", "solver=itsqp", "iterations=100,1000,10000", "seed=0,1")
+    run(tmp_path, *common, "+experiment=rates", "solver=itsqp", "iterations=100,1000,10000", "seed=0,1", "beta=0.1")
     run(tmp_path, *small, "+experiment=inexact", "iterations=100")
     run(tmp_path, *small, "+experiment=auto", "iterations=100", "seed=0")
     run(tmp_path, *common, "+experiment=sensitivity", "iterations=20", "seed=0", "noise=1e-4,1e-1")

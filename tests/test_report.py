@@ -97,6 +97,8 @@ def check_explorer(page):
     assert [dot["marker"]["symbol"] for dot in drawn("markers", problem="P01", noise="0.01")] == ["circle", "x"]
     page.locator("#explorer-methods input").first.uncheck()
     assert len(drawn("lines")) == 1
+    page.locator("#explorer-all").check()
+    assert len(drawn("lines")) == 2
     drawn("lines", problem="P02")
     assert page.locator("#explorer-methods tr:last-child td").all_inner_texts()[2:7] == ["1", "0", "0", "0", "1"]
     assert len(drawn("lines", study="1")) == 1

@@ -136,8 +136,8 @@ def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
         supports, against = (rows.low > 0, rows.high < 0)[:: claim.sign]
         each = "rival" if claim.measure == "growth" else "rival and noise level"
         evidence = (
-            f"On the median problem, {_size(rows, claim.measure)}. Of {len(rows)} comparisons, one for each "
-            f"{each}, the claim holds in {supports.sum()} and its opposite in {against.sum()}."
+            f"On the median problem, {_size(rows, claim.measure)}. Of {len(rows)} comparisons, "
+            f"one for each {each}, the claim holds in {supports.sum()} and its opposite in {against.sum()}."
             if len(rows)
             else "Too few noise levels were run."
         )

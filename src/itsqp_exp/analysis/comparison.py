@@ -54,7 +54,7 @@ def add_comparison(report: Report, part: Part) -> None:
     """The main group, with no suffix, gets every figure; another gets Figure 1 and its tables."""
     group, setting, suffix = part.rows, part.setting, part.suffix
     paper, rows = part._replace(rows=_papers_protocol(group)), betas.published(group)
-    report.section(f"Comparison on {setting}", "No failed run is left out of any statistic.")
+    report.section("Comparison", setting, "No failed run is left out of any statistic.")
     readings = _add_figure_1(report, paper)
     if len(paper.rows) < len(group):
         caption = "Final points with each finish. Figure 1 has only the methods' own finish, as in the paper."

@@ -100,6 +100,7 @@
       series.noise === noise.value && series.runs[problem.selectedIndex] && (beta.value ? series.beta === beta.value : series.main));
     const shown = listed.filter(series => !hidden.has(series.label));
     if (relist) element("methods").replaceChildren(...listed.map(listRow));
+    element("all").checked = shown.length === listed.length;
     element("empty").hidden = listed.length > 0;
     await Promise.all(data.errors.map(async ([key, title], error) => {
       const plot = element(key), fresh = !plot.data;
@@ -123,6 +124,11 @@
     draw();
   }
 
+  element("all").addEventListener("change", ({ target }) => {
+    hidden.clear();
+    if (!target.checked) for (const series of data.views[study.selectedIndex].series) hidden.add(series.label);
+    draw();
+  });
   offer(study, data.views.map((view, index) => [String(index), view.name]));
   study.addEventListener("change", chooseStudy);
   for (const select of [problem, noise, beta]) select.addEventListener("change", () => draw());

@@ -93,7 +93,8 @@ def _size(rows: pd.DataFrame) -> int:
 
 def explorer_data(output_dir: Path, named: list[tuple[str, pd.DataFrame]]) -> dict[str, Any]:
     """The groups come in order of importance. All get the betas of their Figure 1 before any gets its others."""
-    room, taken, notes = MAX_CURVES, [], []
+    room, notes = MAX_CURVES, []
+    taken: list[tuple[str, pd.DataFrame, pd.DataFrame]] = []
     for name, rows in named:
         main = betas.published(rows)
         if _size(main) <= room and len(taken) < MAX_VIEWS:

@@ -82,7 +82,8 @@ def _add_verdicts(report: Report, study: pd.DataFrame, suffix: str) -> None:
 def add_finish(report: Report, part: Part) -> None:
     study, shares = part.rows, _shares(part.rows)
     report.section(
-        f"Final points by finish, on {part.setting}",
+        "Final points by finish",
+        part.setting,
         "The paper judges each run by its best iterate, which takes the true gradient to find. A user gets the final "
         "point: the method's own, or the mean of its late iterates, pulled onto the constraints.",
     )

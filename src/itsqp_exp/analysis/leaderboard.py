@@ -194,7 +194,8 @@ def add_leaderboard(report: Report, part: Part) -> None:
     equal, table = study[study.budget == study.budget.mode().iloc[0]], ranking(study)
     setting = groups.describe(equal)
     report.section(
-        f"Leaderboard on {setting}",
+        "Leaderboard",
+        setting,
         "At each noise level, a method has the setting that solved most problems on another seed. Intervals resample "
         "problems."
         + " Each finish was tuned separately." * (study.finish.nunique() > 1)
@@ -206,6 +207,7 @@ def add_leaderboard(report: Report, part: Part) -> None:
     _add_ranking(report, study, table, part.suffix)
     stronger = table.method[~table.method.str.removesuffix(words.AVERAGED).duplicated()]
     caption = profiles.CAPTION + " Each method has its stronger finish." * (len(stronger) < len(table))
+    caption += " A step at the end of the budget is the runs that only their final point solves."
     figure = profiles.profiles(equal[equal.label.isin(stronger)], setting)
     report.figure(f"leaderboard_profiles{part.suffix}", figure, caption)
     _add_settings(report, study, part)

@@ -22,6 +22,7 @@ _MANIFEST = ".generated"
 @dataclass
 class Section:
     heading: str
+    setting: str
     text: str
     blocks: list[dict[str, Any]] = field(default_factory=list)
 
@@ -48,8 +49,8 @@ class Report:
         write_atomically(self.folder / name, data)
         self.written.append(name)
 
-    def section(self, heading: str, text: str = "") -> None:
-        self.sections.append(Section(heading, text))
+    def section(self, heading: str, setting: str, text: str) -> None:
+        self.sections.append(Section(heading, setting, text))
 
     def finding(self, verdict: str, text: str) -> None:
         """A line for the top of the page, linked to the current section."""

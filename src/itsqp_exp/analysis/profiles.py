@@ -49,6 +49,6 @@ def profiles(rows: pd.DataFrame, setting: str) -> Figure:
     for panel, (table, title, x_label) in zip(axes[0], drawn, strict=True):
         _draw(panel, table, colours, title, x_label)
     axes[0, 0].set_ylabel("Runs, %")
-    solved = rows.groupby("label").solved.mean()
-    keys = [style.line_key(label, colour, f"{label}: {solved[label]:.0%} solved") for label, colour in colours.items()]
+    solved = rows.groupby("label").solved.mean().sort_values(ascending=False, kind="stable")
+    keys = [style.line_key(label, colours[label], f"{label}: {share:.0%} solved") for label, share in solved.items()]
     return style.finish(figure, f"Profiles at {groups.noise_levels(rows)} on {setting}", keys)

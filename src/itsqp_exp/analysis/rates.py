@@ -83,7 +83,8 @@ def add_rates(report: Report, part: Part) -> None:
             panel.set_ylabel(f"Mean of {name}")
     table = pd.DataFrame(rows, columns=["problem", "mean of", "solver", "slope", "low", "high", "bound's slope"])
     report.section(
-        f"The theory, measured, on {part.setting}",
+        "The theory, measured",
+        part.setting,
         "Means over every iterate of a run with beta = eta / sqrt(K). ITSQP has a fixed alpha. |c| "
         "has a bound only under LICQ.",
     )

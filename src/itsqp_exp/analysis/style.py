@@ -38,6 +38,7 @@ _THEME: dict[Any, Any] = {
     "axes.grid": True, "grid.color": "#e6e6e6", "xtick.bottom": False, "ytick.left": False,
     "text.color": INK, "axes.labelcolor": INK, "xtick.color": INK, "ytick.color": INK, "hatch.linewidth": 0.7,
     "axes.titley": 1.0, "figure.autolayout": False, "figure.constrained_layout.use": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=_SPARE),  # For lines that stand for no solver.
     # Labels are users' text, never mathematics; 42 embeds fonts in a form that journals accept.
     "text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42,
 }  # fmt: skip

@@ -49,8 +49,10 @@ def add_inexact(report: Report, part: Part) -> None:
         for value in table[column][table.gamma_r.isna()]:
             panel.axhline(value, color="black", linestyle="--", linewidth=0.8, label="exact")
         panel.set(xlabel="Jacobian products an iteration", ylabel=title, yscale="linear" if "%" in column else "log")
+    axes[0, -1].set_ylim(-2, 102)
     report.section(
-        f"Inexact solves, on {part.setting}",
+        "Inexact solves",
+        part.setting,
         "The inexact method ends each linear solve at two tolerances: gamma_r on |Ju|, and gamma_rho on the step's KKT "
         "residual. A line joins the runs of one gamma_rho. Products are the mean over runs.",
     )
@@ -90,7 +92,8 @@ def add_sensitivity(report: Report, part: Part) -> None:
         columns=["change", "applied to", *judged, *(f"{name} solved, %" for name in (claims.OURS, *claims.RIVALS))],
     )
     report.section(
-        f"Sensitivity to our own choices, on {part.setting}",
+        "Sensitivity to our own choices",
+        part.setting,
         "The verdicts on the paper's first three claims, by the same rules, with one choice changed at a time."
         if len(table)
         else f"No verdicts: they need ITSQP, SSQP and SSQPL on the same {claims.MIN_PROBLEMS} or more problems.",
@@ -146,6 +149,7 @@ def add_auto(report: Report, part: Part) -> None:
     table = table[["case", "problems", *dict.fromkeys(levels), "KKT / floor", "infeasibility"]]
     report.section(
         "The tuning-free method",
+        "study auto",
         f"Final points, with K = {usual:,} unless stated, over {words.count(study.seed.nunique(), 'seed')}.",
     )
     caption = (
