@@ -124,8 +124,10 @@ def _size(rows: pd.DataFrame, measure: str) -> str:
     if most == words.factor(0):
         return f"{subject} equals the rivals'"
     if low < 0 < high:
-        return f"{subject} is from {words.factor(-low)} times larger to {words.factor(high)} times smaller than the rivals'"
-    return f"{subject} is {words.span(least, most)} times {'smaller' if high > 0 else 'larger'} than the rivals'"
+        size = f"from {words.factor(-low)} times larger to {words.factor(high)} times smaller"
+    else:
+        size = f"{words.span(least, most)} times {'smaller' if high > 0 else 'larger'}"
+    return f"{subject} is {size} than the rivals'"
 
 
 def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:

@@ -59,6 +59,8 @@ class _Panels:
     def finish(self, heading: str, marker: str) -> Figure:
         for axes, error in zip(self.axes[:, 0], style.ERRORS, strict=False):
             lines = self.lines[error] or [1.0]
+            if not self.lines[error]:
+                style.note(axes, "Most runs failed")
             low = max(min(lines) / BAND_ROOM, min(lines + self.bands[error]))
             high = min(max(lines) * BAND_ROOM, max(lines + self.bands[error]))
             fit_error_axis(axes, low, high)

@@ -121,9 +121,10 @@ def _plot_results(
     rows = labels.with_settings_in_labels(
         labels.with_labels(table if "current" in table else table.assign(current=True))
     )
+    several_betas = bool(rows.groupby(["label", "noise"]).beta.nunique().max() > 1)
     if kind == "beta":
         _refuse("kind='beta', which draws every beta", beta=beta)
-        if rows.groupby(["label", "noise"]).beta.nunique().max() < 2:
+        if not several_betas:
             raise InputError("kind='beta' needs runs at several betas, as from sweep(beta=[1e-3, 1e-2, 1e-1]).")
     else:
         rows = _at_betas(rows, _choice("beta", "published" if beta is None else beta, BETAS))
@@ -134,8 +135,10 @@ def _plot_results(
     if kind == "beta":
         return curves.against_beta(rows, setting)
     if kind in ("comparison", "final"):
-        return boxes.against_noise(rows, setting, beta == "tuned", "final" if kind == "final" else "best")
-    if beta != "all" and table.beta.nunique() > 1:
+        return boxes.against_noise(
+            rows, setting, beta == "tuned" and several_betas, "final" if kind == "final" else "best"
+        )
+    if beta != "all" and several_betas:
         setting += ", tuned β" if beta == "tuned" else ", β as in Figure 1"
     if kind == "profiles":
         return profiles.profiles(rows, setting)

@@ -1,5 +1,6 @@
 """The traces of single solves, as one figure."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,8 +44,8 @@ def _draw(axes: Any, traces: Mapping[str, Mapping[str, Any]], column: str, colou
 
 def trace_figure(traces: Mapping[str, Mapping[str, Any]], columns: Sequence[str], notes: Mapping[str, str]) -> Figure:
     """A panel for each of `columns` and a line for each trace. `notes` follow the labels in the legend."""
-    across = min(len(columns), MAX_COLUMNS)
-    figure, axes = style.panels(-(-len(columns) // across), across, width=4.0, height=3.0)
+    down = math.ceil(len(columns) / MAX_COLUMNS)
+    figure, axes = style.panels(down, math.ceil(len(columns) / down), width=4.0, height=3.0)
     colours = style.palette(traces)
     for panel in axes.flat[len(columns) :]:
         panel.remove()

@@ -72,7 +72,7 @@ def palette(labels: Iterable[str]) -> dict[str, str]:
 
     def place(label: str) -> tuple[int, str, str]:
         name = label.removesuffix(words.AVERAGED)
-        solver = name.partition(" (")[0]
+        solver = title(name.partition(" (")[0])
         return order.index(solver) if solver in order else len(order), name, label
 
     places = sorted(map(place, set(labels)))

@@ -27,7 +27,7 @@ def add_inexact(report: Report, part: Part) -> None:
                 products,
                 *errors,
                 100 * summary["share_solved"],
-                100 * runs.capped_solves.sum() / runs.iterations.sum(),
+                100 * runs.capped_solves.sum() / max(1, runs.iterations.sum()),
             )
         )
     names = [
