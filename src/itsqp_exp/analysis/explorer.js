@@ -65,7 +65,7 @@
       font: { family: "system-ui, sans-serif", size: 13 },
       xaxis: { type: "log", title: { text: view.clock }, range: [Math.log10(START) - 0.05, end + 0.15],
         tickvals: [START, ...powers.map(power => 10 ** power)], ticktext: ["0", ...powers.map(power => `10<sup>${power}</sup>`)] },
-      yaxis: { type: "log", title: { text: title }, exponentformat: "power", minexponent: 0, minorloglabels: "complete", automargin: true },
+      yaxis: { type: "log", title: { text: title }, exponentformat: "power", minexponent: 0, nticks: 6, minorloglabels: "complete", automargin: true },
     };
   }
 

@@ -12,6 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from itsqp_exp.analysis import words
@@ -38,7 +39,7 @@ _THEME: dict[Any, Any] = {
     "axes.grid": True, "grid.color": "#e6e6e6", "xtick.bottom": False, "ytick.left": False,
     "text.color": INK, "axes.labelcolor": INK, "xtick.color": INK, "ytick.color": INK, "hatch.linewidth": 0.7,
     "axes.titley": 1.0, "figure.autolayout": False, "figure.constrained_layout.use": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=_SPARE),  # For lines that stand for no solver.
+    "axes.prop_cycle": cycler(color=_SPARE),  # For lines that stand for no solver.
     # Labels are users' text, never mathematics; 42 embeds fonts in a form that journals accept.
     "text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42,
 }  # fmt: skip
