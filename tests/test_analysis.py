@@ -110,19 +110,24 @@ def test_presets_draw_their_sections(tmp_path):
     run(tmp_path, *common, "+experiment=rates", "solver=itsqp", "iterations=100,1000,10000", "seed=0,1", "beta=0.1")
     run(tmp_path, *small, "+experiment=inexact", "iterations=100")
     run(tmp_path, *small, "+experiment=auto", "iterations=100", "seed=0")
-    run(tmp_path, *common, "+experiment=sensitivity", "iterations=20", "seed=0", "noise=1e-4,1e-1")
-    run(
-        tmp_path, *small, "iterations=50", *(f"{key}='{HOSTILE}'" for key in ("+solver.name", "problems.name", "study"))
-    )
+    enough = [f"BT{number}" for number in range(1, 13)] + [f"HS{number}" for number in (6, 7, 9, 26, 27, 28, 39, 40)]
+    judged = (*common, f"problems.names=[{','.join(enough)}]", "iterations=20", "seed=0", "noise=1e-4,1e-1")
+    run(tmp_path, *judged, "+experiment=sensitivity")
+    run(tmp_path, *judged, "+experiment=finish")
+    hostile = [f"{key}='{HOSTILE}'" for key in ("+solver.name", "problems.name", "study")]
+    run(tmp_path, *small, "iterations=50", *hostile)
     assert HOSTILE in run(tmp_path, module="itsqp_exp.analysis")
     figures, table = tmp_path / "outputs" / "figures", load_results(tmp_path / "outputs")
-    tuning = table.query("study == 'tuning' and solver == 'itsqp'").groupby("beta").solved.mean()
-    assert tuning[table.query("study == 'leaderboard' and solver == 'itsqp'").beta.iloc[0]] == tuning.max()
-    assert set(pd.read_csv(figures / "leaderboard.csv").query("finish == 'own'").method) == {"ITSQP", "SciPy SLSQP"}
+    itsqp, setting = table.query("solver == 'itsqp' and finish == 'average'"), ["beta", "scale"]
+    tuning = itsqp.query("study == 'tuning'").groupby(setting).solved.mean()
+    assert tuning[tuple(itsqp.query("study == 'leaderboard'")[setting].iloc[0])] == tuning.max()
+    entrants = {name + finish for name in ("ITSQP", "SciPy SLSQP") for finish in ("", ", averaged")}
+    assert set(pd.read_csv(figures / "leaderboard.csv").method) == entrants
+    assert list(pd.read_csv(figures / "finish_verdicts.csv").finish) == ["own", "average"] * 3
     slopes = pd.read_csv(figures / "rates.csv").dropna()
     assert (slopes.slope < slopes["bound's slope"] + 0.15).all()
     assert len(pd.read_csv(figures / "inexact.csv")) == 13
-    assert "scale=true" in set(pd.read_csv(figures / "sensitivity.csv").change)
+    assert {"scale=true", "lipschitz_search=random"} <= set(pd.read_csv(figures / "sensitivity.csv").change)
     assert pd.read_csv(figures / "auto.csv").case.str.contains("momentum=false").any()
 
 
