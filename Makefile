@@ -5,7 +5,8 @@ ARGS ?=
 
 PY := .venv/bin/python
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
-SWEEP := $(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
+# Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
+SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
 .PHONY: run test lint figures ui sync paper leaderboard bench examples help
 
@@ -21,13 +22,13 @@ lint: .venv/.installed-dev ## ruff and mypy
 	$(PY) -m mypy
 
 figures: .venv/.installed ## figures, tables and the report, from whatever has been run
-	$(PY) -m itsqp_exp.analysis "output_dir=$(output_dir)" $(ARGS)
+	@$(PY) -m itsqp_exp.analysis "output_dir=$(output_dir)" $(ARGS)
 
 ui: .venv/.installed ## the MLflow UI
-	$(PY) -m itsqp_exp.tracking ui "output_dir=$(output_dir)" $(ARGS)
+	@$(PY) -m itsqp_exp.tracking ui "output_dir=$(output_dir)" $(ARGS)
 
 sync: .venv/.installed ## bring MLflow up to date with the result files
-	$(PY) -m itsqp_exp.tracking sync "output_dir=$(output_dir)" $(ARGS)
+	@$(PY) -m itsqp_exp.tracking sync "output_dir=$(output_dir)" $(ARGS)
 
 paper: .venv/.installed ## the paper's whole study, and the report
 	$(SWEEP) +experiment=paper $(ARGS)
@@ -36,9 +37,10 @@ leaderboard: .venv/.installed ## tune every method, then rank them on other seed
 	$(SWEEP) +experiment=tuning $(ARGS)
 	$(SWEEP) +experiment=leaderboard $(ARGS)
 
-bench: .venv/.installed ## speed beside the baselines, and scaling to 100,000 variables
+bench: .venv/.installed ## speed beside the baselines, scaling to 100,000 variables, and time spent waiting
 	$(PY) benchmarks/speed.py --output "$(output_dir)/benchmarks/speed.csv" $(ARGS)
 	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
+	$(PY) benchmarks/waiting.py --output "$(output_dir)/benchmarks/waiting.csv"
 
 examples: .venv/.installed-dev ## the four applications, each with a picture
 	for name in logistic power_flow control pinn; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done

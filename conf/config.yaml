@@ -1,14 +1,10 @@
 # The defaults. `python -m itsqp_exp --help` and docs/configuration.md explain the keys.
 defaults:
   - schema
+  - plugins
   - _self_
   - solver: itsqp
   - problems: cutest
-  - override hydra/sweeper: resuming
-  - override hydra/launcher: joblib
-  - override hydra/help: itsqp
-  - override hydra/hydra_logging: none
-  - override hydra/job_logging: none
 
 noise: 1e-2
 noise_model: gaussian

@@ -24,14 +24,14 @@ def command(*arguments, module="itsqp_exp"):
     return [sys.executable, "-m", module, *map(str, arguments)]
 
 
-def run(folder, *arguments, module="itsqp_exp", code=0, **options):
+def run(folder, *arguments, module="itsqp_exp", code=0, traceback=False, **options):
     """Runs in `folder`, and returns all that was printed."""
     done = subprocess.run(
         command(*arguments, module=module), cwd=folder, text=True, capture_output=True, timeout=600, **options
     )
     output = done.stdout + done.stderr
     assert done.returncode == code, output
-    assert "Traceback" not in output
+    assert ("Traceback" in output) == traceback, output
     return output
 
 

@@ -67,7 +67,15 @@ def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
     assert job(*SMALL, "solver.beta=1", "solver.nu=1").id == base
     assert job(f"problems.file='{tmp_path}/list.txt'", "iterations=200", "beta=1").id == base
     changes = ["noise=0", "seed=1", "solver.nu=2", "scale=true", "early_stop=false", "problems.redundant=true"]
-    changes += ["noise_model=relative", "sample_budget=200", "solver=tssqp", "iterations=201", "problems.names=[HS6]"]
+    changes += [
+        "noise_model=relative",
+        "finish=average",
+        "compiled=false",
+        "sample_budget=200",
+        "solver=tssqp",
+        "iterations=201",
+        "problems.names=[HS6]",
+    ]
     assert len({base, *(job(*SMALL, "beta=1", change).id for change in changes)}) == len(changes) + 1
 
 
@@ -107,6 +115,14 @@ def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
         ("noise=1,2", "Add -m"),
         ("noise", "KEY=VALUE"),
         ("-m output_dir=a,b", "one value"),
+        ("-m solver=itsqp,ssqp solver.sigma=0.2", "Itsqp has no parameter 'sigma'"),
+        ("-m beta=geomspace(0,1,5)", "the first value, the last and how many"),
+        ("-m beta=logspace(1e-4,1,5)", "write geomspace"),
+        ("-m beta=loguniform(1e-4,1)", "no function loguniform.*geomspace"),
+        ("-m +experiment=quick,paper", "experiment at a time"),
+        ("problems.max_n=1", "No problem of this set has max_n=1"),
+        ("problems.kind=lineal", "Did you mean linear"),
+        ("finish=mean", "finish=mean is unknown"),
     ],
 )
 def test_bad_input_is_refused(arguments, words, tmp_path, monkeypatch):
@@ -118,6 +134,25 @@ def test_bad_input_is_refused(arguments, words, tmp_path, monkeypatch):
         app.main()
     assert len(str(raised.value)) < 300
     assert not list(tmp_path.rglob("*.parquet"))
+
+
+@pytest.mark.parametrize(
+    "text", ["geomspace(1e-3,1,4)", "logspace(-3, 0, 4)", "logrange(0.001,1,4)", "tag(log, interval(1e-3,1))"]
+)
+def test_log_spaced_ranges(text, hydra_ready):
+    lines = grids.combinations(hydra_ready, {"beta": text}, [], [])
+    assert [line for (line,) in lines] == ["beta=0.001", "beta=0.01", "beta=0.1", "beta=1"]
+
+
+@pytest.mark.usefixtures("hydra_ready")
+def test_jobs_that_differ_have_different_names_and_sets_different_labels():
+    control, four = "problems=control", "problems.names=[BT1,HS6,HS7,{}]"
+    sets = [(control,), (control, "problems.cubic=1"), (control, "problems.meshes=[4]")]
+    sets += [(control, "problems.redundant=true"), (four.format("HS9"),), (four.format("HS26"),)]
+    assert len({job(*overrides).columns["problem_set"] for overrides in sets}) == len(sets)
+    sets += [(*overrides, "problems.name=mine") for overrides in sets]
+    sets += [(control, change) for change in ("study=other", "finish=average", "beta=1.0000001", "beta=1")]
+    assert len({job(*overrides).name for overrides in sets}) == len(sets)
 
 
 def test_commands_print_errors_without_a_traceback(tmp_path):

@@ -132,6 +132,18 @@ def test_each_operation_compiles_to_casadis_value():
         np.testing.assert_allclose(out, function(point).full().ravel(), rtol=1e-14)
 
 
+def test_definition_follows_the_function_and_not_how_casadi_writes_it():
+    def definition(kind, objective, level=1.0):
+        x = kind.sym("x", 2)
+        return from_casadi("p", x, objective(x), x[0] - level, [1.0, 2.0]).definition
+
+    same = definition(casadi.SX, lambda x: 2 * x[0] * x[1])
+    assert definition(casadi.MX, lambda x: x[1] * (x[0] + x[0])) == same
+    others = [definition(casadi.SX, lambda x: 2 * x[0] * x[1], 1.0001)]
+    others += [definition(casadi.SX, lambda x: 2 * x[0] * casadi.fmin(x[1], 30))]
+    assert same not in others
+
+
 def test_problem_that_cannot_be_traced_runs_uncompiled_with_a_notice(monkeypatch, tmp_path, caplog):
     expected = solve(load_problem("HAGER1"), make_method("itsqp"), Settings(iterations=5), compiled=False)
     monkeypatch.setenv("ITSQP_CACHE", str(tmp_path))

@@ -79,7 +79,12 @@ def test_papers_tau_follows_eq_17_and_18():
 def test_early_stop_ends_at_the_first_good_iterate():
     outcome = solve(load_problem("HS28"), make_method("itsqp", beta=0.1), Settings(noise=0.0, trace="all"))
     assert outcome.status == "converged"
-    assert outcome.trace["kkt"][-1] <= 1e-4 < outcome.trace["kkt"][:-1].min()
+    assert outcome.trace["kkt"][-1] <= 1e-6 < outcome.trace["kkt"][:-1].min()
+
+
+def test_early_stop_is_the_papers_at_its_noise_levels():
+    kkt = solve(load_problem("HS28"), make_method("itsqp", beta=0.01), Settings(noise=1e-4, trace="all")).trace["kkt"]
+    assert kkt[-1] <= 1e-4 < kkt[:-1].min()
 
 
 def test_default_trace_has_about_forty_rows():

@@ -122,14 +122,14 @@ def test_ssqp_step_size(name, solver):
         and -0.275 * a * dl + norm(c + 1.1 * a * J @ d) - norm(c) + 1.1 * a * r + M * (1.1 * a) ** 2 * d @ d / 2 <= 0
     ):
         a *= 1.1
-    np.testing.assert_allclose(it.x, x + max(a, lo) * d, rtol=1e-9)
+    np.testing.assert_allclose(it.x, x + min(1, max(a, lo)) * d, rtol=1e-9)
 
 
 def test_lipschitz_estimates_ignore_the_noise():
     quadratic = Problem("q", np.ones(4), lambda x: [3 * x @ x - 1], lambda x: 6 * x[None], lambda x: 7 * x)
     loop, it, method = started(quadratic, "ssqp", noise=100.0)
     loop.advance(1)
-    assert (method.lipschitz.L, method.lipschitz.Gamma, it.samples) == pytest.approx((7, 6, 4))
+    assert (method.lipschitz.L, method.lipschitz.Gamma, it.samples) == pytest.approx((7, 6, 11))
 
 
 @pytest.mark.parametrize("solver", ["spd", "mlalm"])
@@ -177,3 +177,30 @@ def test_sqp_al_slope_is_the_derivative_of_its_merit_function():
     assert slope < 0
     assert slope == pytest.approx((merit(1e-6) - merit(-1e-6)) / 2e-6, rel=1e-6)
     assert method.merit(it, x.copy(), y, 1) == pytest.approx(merit(0))
+
+
+@pytest.mark.parametrize("solver", ["ssqp", "trust_region"])
+def test_l_is_the_largest_eigenvalue_even_after_another_overtakes_it(solver):
+    curvatures = np.append([100.0, 20.0], np.ones(60))
+    problem = Problem("q", np.ones(62), lambda x: x[-1:], lambda x: np.eye(62)[-1:], lambda x: curvatures * x)
+    loop, _, method = started(problem, solver, noise=1.0, lipschitz_period=1)
+    loop.advance(20)
+    np.testing.assert_allclose(method.lipschitz.L, 100, rtol=0.01)
+    curvatures[0] = 1.0
+    loop.advance(22)
+    np.testing.assert_allclose(method.lipschitz.L, 20, rtol=0.05)
+    loop, _, method = started(problem, solver, lipschitz_search="random")
+    loop.advance(1)
+    assert method.lipschitz.L < 10
+
+
+def test_trust_region_decay_divides_beta_by_a_power_of_the_step_number():
+    fixed = {"lipschitz_gradient": 3.0, "lipschitz_jacobian": 2.0}
+    (decaying, it, _), (stepped, other, method) = (
+        started(load_problem("BT11"), "trust_region", decay=decay, **fixed) for decay in (0.6, 0.0)
+    )
+    for k in range(1, 6):
+        method.beta = k**-0.6
+        decaying.advance(k)
+        stepped.advance(k)
+    np.testing.assert_allclose(it.x, other.x, rtol=1e-12)

@@ -16,12 +16,15 @@ from helpers import (
     assert_one_finished_run_per_job,
     assert_same_numbers,
     command,
+    free_port,
     run,
     started,
     wait_for,
 )
 
 from itsqp_exp import load_results, load_traces
+from itsqp_exp.native.cache import cache_folder
+from itsqp_exp.results.store import read_job
 
 SWEEP = ("-m", "problems.names=[HS46,BT11]", "iterations=300000", "early_stop=false", "seed=range(12)")
 
@@ -141,8 +144,9 @@ def test_problem_that_raises_costs_one_row_and_an_edit_is_a_new_job(tmp_path):
         UNTRACKED,
     )
     (tmp_path / "mine.py").write_text(PROBLEMS.format(target=2))
-    text = run(tmp_path, *arguments, code=1)
-    assert text.count("RuntimeError: the simulator crashed") == 2
+    text = run(tmp_path, *arguments, code=1, traceback=True)
+    assert text.count(f"RuntimeError: the simulator crashed ({tmp_path / 'mine.py'}, line 7)") == 4  # Then, and last.
+    assert text.count('raise RuntimeError("the simulator crashed")') == 1
     assert list(load_results(tmp_path / "outputs").status) == ["budget", "error"] * 2
     (tmp_path / "mine.py").write_text(PROBLEMS.format(target=3).replace("< 0.9", "< -9"))
     run(tmp_path, *arguments)
@@ -184,6 +188,58 @@ def test_own_method_runs_compiled_and_an_edit_never_gets_old_code_or_results(tmp
     assert "'object'" in text
     assert not plain.compiled.any()
     np.testing.assert_allclose(plain.final_kkt, second.final_kkt, rtol=1e-6)
+
+
+def test_failure_is_shown_while_its_job_still_runs(tmp_path):
+    (tmp_path / "mine.py").write_text(PROBLEMS.format(target=2).replace("gradient)]", "gradient)][::-1]"))
+    arguments = command("problems._target_=mine.make", "iterations=1000000000", "early_stop=false", UNTRACKED)
+    with started(arguments, tmp_path, tmp_path / "log") as process:
+        wait_for(lambda: "line 7, in gradient" in (tmp_path / "log").read_text())
+        assert process.poll() is None
+
+
+def test_debugger_works_in_a_step_and_source_and_commit_are_kept(tmp_path):
+    own = shutil.copytree(ROOT / "examples" / "own", tmp_path / "own")
+    git = ["git", "-C", own, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for words in ("init -q", "add .", "commit -qm first"):
+        subprocess.run([*git, *words.split()], check=True)
+    source = (own / "heavy_ball.py").read_text().replace("        newton =", "        breakpoint()\n        newton =")
+    (own / "heavy_ball.py").write_text(source)
+    arguments = ("--config-dir", own, "solver=heavy_ball", "problems.names=[HS6]", "iterations=1", "compiled=false")
+    assert "(Pdb) [-1.2, 1.0]" in run(tmp_path, *arguments, UNTRACKED, input="p it.x.tolist()\nc\n")
+    metadata = read_job(*(tmp_path / "outputs" / "results").glob("*.parquet")).metadata
+    commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
+    assert (metadata["sources"], metadata["git"]["method"]) == (
+        {"heavy_ball.py": source},
+        {"commit": commit, "dirty": True},
+    )
+
+
+def test_home_folder_swept_options_and_refusals(tmp_path):
+    home, work = tmp_path / "home", tmp_path / "work"
+    work.mkdir()
+    environment = {**os.environ, "HOME": str(home), "ITSQP_CACHE": str(cache_folder("code").parent)}
+    common = ("output_dir='~/runs'", "problems.names=[HS6,ARGLALE]", "iterations=20", UNTRACKED)
+    run(work, "-m", *common, "solver=ssqp,ssqpl", "solver.sigma=0.2", "hydra.launcher.n_jobs=1", env=environment)
+    assert "slsqp refuses ARGLALE" in run(work, *common, "solver=slsqp", env=environment)
+    assert not list(work.iterdir())
+    table = load_results(home / "runs").set_index(["solver", "problem"])
+    assert table.solver_options["ssqpl", "HS6"] == '{"sigma": 0.2}'
+    assert table.loc[("slsqp", "ARGLALE"), ["status", "refused"]].tolist() == ["error", True]
+
+
+@pytest.mark.parametrize("typed", [True, False])
+def test_launcher_is_used_without_m_and_no_password_is_written(typed, tmp_path):
+    uri = f"http://me:se/cr@et@127.0.0.1:{free_port()}"
+    (tmp_path / "conf" / "experiment").mkdir(parents=True)
+    config = f"# @package _global_\ndefaults:\n  - override /hydra/launcher: submitit_local\ntracking: {{uri: '{uri}'}}"
+    (tmp_path / "conf" / "experiment" / "far.yaml").write_text(config)
+    keys = ("hydra/launcher=submitit_local", f"tracking.uri={uri}") if typed else ("-cd", "conf", "+experiment=far")
+    text = run(tmp_path, *keys, *SMALL)
+    assert list(tmp_path.rglob("*_result.pkl"))
+    assert len(load_results(tmp_path / "outputs")) == 3
+    files = [path.read_bytes() for path in (tmp_path / "outputs").rglob("*") if path.is_file()]
+    assert not any(part in content for content in [text.encode(), *files] for part in (b"se/cr", b"@et@"))
 
 
 def test_wheel_works_from_elsewhere_with_own_configs(tmp_path):

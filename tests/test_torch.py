@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +95,16 @@ def test_misuse_is_named_and_leaves_the_parameters_alone():
     with pytest.raises(FloatingPointError):
         optimizer.step()
     assert list(point(a, b)) == [1, 0.5, 0]
+
+
+@pytest.mark.parametrize("method", ["auto", "itsqp_inexact", "ssqp", "trust_region"])
+def test_checkpoints_of_format_1_resume_to_the_point_that_they_reached_then(method):
+    stored = torch.load(Path(__file__).parent / "data" / "format_1_checkpoints.pt", weights_only=True)[method]
+    a, b, optimizer = on_sphere(method, steps=60, **stored["options"])
+    a.data, b.data, state = stored["saved"]
+    optimizer.load_state_dict(state)
+    train(a, b, optimizer, range(25, 60))
+    optimizer.finish()
+    np.testing.assert_allclose(point(a, b), stored["final"], rtol=1e-9)
+    with pytest.raises(InputError, match="another method"):
+        on_sphere("adswitch")[2].load_state_dict(state)

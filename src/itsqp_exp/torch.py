@@ -18,6 +18,7 @@ from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 
 MAX_JACOBIAN_ENTRIES = 100_000_000
+CHECKPOINT_FORMAT = 2
 
 
 def _state(record: Record, prefix: str) -> Iterator[tuple[str, Record, str]]:
@@ -27,6 +28,15 @@ def _state(record: Record, prefix: str) -> Iterator[tuple[str, Record, str]]:
             yield from _state(value, f"{prefix}{name}.")
         elif isinstance(value, int | float | np.generic | np.ndarray | np.random.Generator):
             yield prefix + name, record, name
+
+
+def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], method: str) -> dict[str, Any]:
+    """State that format 1 did not have starts afresh."""
+    if f"{method}.beta" not in saved:
+        return saved
+    moved = {f"{method}.noise.{name}": f"{method}.{name}" for name in ("previous_u", "recent_variance", "variance")}
+    renamed = {new: saved[old] for new, old in moved.items() if old in saved and new in fresh}
+    return fresh | {f"{method}.max_alpha": np.inf} | saved | renamed  # SSQP's step size had no cap.
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -163,10 +173,14 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 saved[key] = json.dumps(value.bit_generator.state)
             else:
                 saved[key] = torch.tensor(value) if isinstance(value, np.ndarray) else np.asarray(value).item()
-        return {**super().state_dict(), "itsqp_exp": saved}
+        return {**super().state_dict(), "itsqp_exp": saved | {"format": CHECKPOINT_FORMAT}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         saved, entries = state_dict.get("itsqp_exp", {}), self._entries()
+        if saved.get("format", 1) > CHECKPOINT_FORMAT:
+            raise InputError("state_dict is from a later release; upgrade itsqp_exp.")
+        if "format" not in saved:
+            saved = _from_format_1(saved, self.state_dict()["itsqp_exp"], type(self._method).__name__)
         if not all(
             key in saved and np.shape(saved[key]) == np.shape(getattr(owner, name)) for key, owner, name in entries
         ):

@@ -14,7 +14,7 @@ from itsqp_exp.results.store import DamagedFile, Store, read_job
 log = logging.getLogger(__name__)
 
 
-def _is_current(table: pd.DataFrame, store: Store, finished: pd.Series) -> pd.Series:
+def is_current(table: pd.DataFrame, store: Store, finished: pd.Series) -> pd.Series:
     """Rows from the version that ran last, of the method and of the problems, among those of their study."""
     keep = pd.Series(True, table.index)
     for key, column in schema.VERSIONED.items():
@@ -56,7 +56,7 @@ def _load(store: Store, paths: Iterable[Path], all_versions: bool) -> pd.DataFra
         )
     table = pa.concat_tables(job.table for job in jobs).to_pandas()
     finished = pd.Series([job.metadata["finished"] for job in jobs]).repeat([job.table.num_rows for job in jobs])
-    table["current"] = _is_current(table, store, finished.reset_index(drop=True))
+    table["current"] = is_current(table, store, finished.reset_index(drop=True))
     if not all_versions and not table.current.all():
         log.info(
             "Left out: %d jobs from earlier versions of a method or problem.", table.job_id[~table.current].nunique()

@@ -69,9 +69,10 @@ def _text(key: str, value: Any) -> str:
 def _choice(group: str, node: dict[str, Any], target: str = "", given: Any = None) -> str:
     """The name of a new config of the group."""
     if target:
-        while GIVEN.setdefault(target, given) is not given:
-            target += "_"
-        node = {**node, "_target_": target}
+        label, count = node.get("name") or target.rpartition(".")[2], 1
+        while GIVEN.setdefault(target + "_" * (count - 1), given) is not given:  # Another object of the same name.
+            count += 1
+        node = {**node, "_target_": target + "_" * (count - 1)} | ({"name": f"{label} #{count}"} if count > 1 else {})
     store = ConfigStore.instance()
     name = f"_given_{len(store.repo.get(group, ()))}"
     store.store(name, node, group)

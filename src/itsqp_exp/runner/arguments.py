@@ -17,8 +17,8 @@ _uris: dict[str, str] = {}
 
 
 def quoted(text: str) -> str:
-    """An override's value that means this text, whatever it holds."""
-    return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
+    """An override's value for text with spaces, quotes or symbols."""
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def conceal(uri: str) -> str:

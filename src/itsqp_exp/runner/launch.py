@@ -105,7 +105,7 @@ def run_many(
             with read_write(settings):
                 settings.n_jobs = workers
         tasks = split(pending, workers, size if local else size or math.ceil(len(pending) / CLUSTER_TASKS))
-        config.hydra.sweep.dir = os.path.expanduser(config.hydra.sweep.dir).replace("${", r"\${")
+        config.hydra.sweep.dir = os.path.expanduser(config.hydra.sweep.dir)
         _save(Path(config.hydra.sweep.dir) / "multirun.yaml", config)
         work = Work(options, sys.path, os.getpid() if local else None, given or b"")
         task_function = partial(_run_task, work, tasks)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from itsqp_exp.results.reading import _is_current
+from itsqp_exp.results.reading import is_current
 from itsqp_exp.results.schema import VERSIONED
 from itsqp_exp.tracking.content import storable
 from itsqp_exp.tracking.index import Entry, Index
@@ -45,10 +45,10 @@ def superseded_marks(index: Index) -> dict[str, str]:
         return {}
     entries, columns = list(index.entries.values()), ["study", *VERSIONED, *VERSIONED.values()]
     table = pd.DataFrame({name: [entry.columns[name] for entry in entries] for name in columns})
-    current = _is_current(table, index.store, pd.Series([entry.finished for entry in entries]))
+    current = is_current(table, index.store, pd.Series([entry.finished for entry in entries]))
     marks = {}
-    for job_id, entry, is_current in zip(index.entries, entries, current, strict=True):
-        if not is_current:
+    for job_id, entry, in_use in zip(index.entries, entries, current, strict=True):
+        if not in_use:
             parts = [
                 f"{column.removesuffix('_version')} {entry.columns[column][:VERSION_DIGITS]}"
                 for column, family in families(entry).items()
