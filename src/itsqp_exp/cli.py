@@ -1,8 +1,11 @@
 """What the commands share: KEY=VALUE arguments, and errors in a line or two."""
 
+import atexit
+import gc
 import logging
 import sys
 from collections.abc import Callable
+from functools import cache
 from typing import NoReturn
 
 from itsqp_exp.errors import InputError, suggest
@@ -40,6 +43,13 @@ def show_messages() -> None:
         logger.addHandler(logging.StreamHandler())
         logger.setLevel(logging.INFO)
         logger.propagate = False
+
+
+@cache
+def collect_garbage_less() -> None:
+    """For a process of our own. Importing and compiling make millions of lasting objects, which need no scanning."""
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
 
 
 def run_command(main: Callable[[], int]) -> NoReturn:

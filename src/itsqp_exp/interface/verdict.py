@@ -7,21 +7,24 @@ import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.native.record import Vector
+from itsqp_exp.scoring.criteria import Status
 
 GROUPS = 20
 STANDARD_ERRORS = 3.5
 
-MESSAGES = {
-    "converged": "The point is feasible, and stationary as far as the noise lets one tell. More iterations refine it.",
+MESSAGES: dict[str, str] = {
+    Status.CONVERGED: "The point is feasible, and stationary as far as the noise lets one tell. "
+    "More iterations refine it.",
     "infeasible": "The constraints are not met yet. Raise maxiter, or use method='auto', which ends with normal steps.",
     "not_stationary": (
         "The point is feasible but not stationary. Raise maxiter, scale the variables alike, or pass hess."
     ),
-    "infeasible_stationary": "No nearby point violates the constraints less. "
+    Status.INFEASIBLE_STATIONARY: "No nearby point violates the constraints less. "
     "Check whether they contradict each other, or start elsewhere.",
-    "diverged": "A NaN or an overflow ended the run; x is the last finite iterate. Lower beta, or use method='auto'. "
+    Status.DIVERGED: "A NaN or an overflow ended the run; x is the last finite iterate. "
+    "Lower beta, or use method='auto'. "
     "Check that the problem is bounded, and that its functions are defined near x.",
-    "rank_deficient": "This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'.",
+    Status.RANK_DEFICIENT: "This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'.",
     "stopped": "The callback stopped the run before a solution was reached.",
 }
 

@@ -95,7 +95,7 @@ def _classes(layout: Layout) -> tuple[tuple[type, ...], bool]:
 @cache
 def _entry(layout: Layout, source: str) -> int | NotCompiled:
     kind, (classes, foreign) = record_type(layout), _classes(layout)
-    code = fingerprint(*classes)
+    code = fingerprint(*classes, frozen_only=True)
     symbol = f"program_{_key(kind.name, code.digest)}"
 
     def build() -> Piece:
@@ -119,7 +119,7 @@ def _entry(layout: Layout, source: str) -> int | NotCompiled:
 def entry_of(layout: Layout) -> int:
     """The address of `advance` for this layout, and for the values that its globals have now."""
     classes, foreign = _classes(layout)
-    entry = _entry(layout, fingerprint(*classes).digest if foreign else "")
+    entry = _entry(layout, fingerprint(*classes, frozen_only=True).digest if foreign else "")
     if isinstance(entry, NotCompiled):
         raise NotCompiled(*entry.args)
     return entry

@@ -9,6 +9,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from joblib.externals.loky import BrokenProcessPool
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException, ValidationError
@@ -62,8 +63,10 @@ def _run_hydra(arguments: list[str]) -> None:
     single: list[tuple[DictConfig, Any]] = []
 
     def task(config: DictConfig) -> None:
-        # Run afterwards: Hydra would print a line of its own above each error. A sweep never gets here.
-        single.append((config, HydraConfig.get()))
+        if HydraConfig.get().mode == RunMode.MULTIRUN:  # Under another sweeper than ours, perhaps in a worker.
+            run_single(config, HydraConfig.get()).check()
+        else:  # Run afterwards: Hydra would print a line of its own above each error.
+            single.append((config, HydraConfig.get()))
 
     typed, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:

@@ -22,8 +22,9 @@ from itsqp_exp.runner import grids
 from itsqp_exp.runner.arguments import quoted
 from itsqp_exp.runner.config import allow_local_imports, read_config
 from itsqp_exp.runner.job import Job
-from itsqp_exp.runner.sweep import Finished, SweepFailed, Work, run_sweep
+from itsqp_exp.runner.sweep import Finished, SweepFailed, run_sweep
 from itsqp_exp.runner.targets import GIVEN, pack_given
+from itsqp_exp.runner.work import Work, run_task
 
 log = logging.getLogger(__name__)
 LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher")
@@ -39,15 +40,6 @@ def split(jobs: list[Job], workers: int, size: int | None) -> list[list[Job]]:
         tasks.append(jobs[start : start + length])
         start += length
     return tasks
-
-
-def _run_task(work: Work, tasks: list[list[Job]], config: DictConfig) -> Exception | None:
-    """Returns an error that has a plain message, so that Hydra adds none of its own."""
-    try:
-        work.run(tasks[config.task])
-    except (InputError, OSError) as error:
-        return error
-    return None
 
 
 def is_local(launcher: DictConfig) -> bool:
@@ -108,7 +100,7 @@ def run_many(
         config.hydra.sweep.dir = os.path.expanduser(config.hydra.sweep.dir)
         _save(Path(config.hydra.sweep.dir) / "multirun.yaml", config)
         work = Work(options, sys.path, os.getpid() if local else None, given or b"")
-        task_function = partial(_run_task, work, tasks)
+        task_function = partial(run_task, work, tasks)
         launcher = Plugins.instance().instantiate_launcher(context, task_function, config)
         fixed = [f"hydra.sweep.dir={quoted(config.hydra.sweep.dir)}", "hydra.output_subdir=null", "tracking.uri=null"]
         overrides = [[f"+task={index}", *fixed] for index in range(len(tasks))]

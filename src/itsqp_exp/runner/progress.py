@@ -3,6 +3,7 @@
 Workers only write files. So no node writes to SQLite, and a tracking failure cannot cost a result.
 """
 
+import importlib
 import logging
 import os
 import queue
@@ -119,6 +120,8 @@ class Follower:
             return
         try:
             tracker = Tracker(folder, reveal(tracking.uri), tracking.experiment)
+            if self.options.report:  # While the workers are busy. In this thread, since two could deadlock.
+                importlib.import_module("itsqp_exp.analysis.build")
             while (paths := self.to_track.get()) is not None:
                 tracker.sync(paths)
             self.tracked = True

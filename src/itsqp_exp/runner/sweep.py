@@ -1,30 +1,22 @@
 """Runs the jobs of a sweep that are not done yet, and reports on all of them."""
 
 import logging
-import os
 import random
 import shlex
-import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from itsqp_exp.cli import show_messages
 from itsqp_exp.files import remove_abandoned_files
 from itsqp_exp.results.schema import VERSIONED
-from itsqp_exp.results.store import DamagedFile, JobFile, Store, read_job
+from itsqp_exp.results.store import DamagedFile, Store, read_job
 from itsqp_exp.runner.config import SweepOptions, Tracking
-from itsqp_exp.runner.interrupts import follow_parent
 from itsqp_exp.runner.job import Job
 from itsqp_exp.runner.progress import Follower, job_summary
-from itsqp_exp.runner.solving import run_job
-from itsqp_exp.runner.targets import unpack_given
-from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.runner.work import errors_of, is_done
 
 log = logging.getLogger(__name__)
 FAILURES_SHOWN = 20
@@ -44,56 +36,12 @@ class Finished(NamedTuple):
             raise SweepFailed(self.failures)
 
 
-def _errors(job: JobFile) -> list[dict[str, str]]:
-    """The solves that raised. A refusal is a result, unless the method has refused every problem."""
-    rows = job.table.select(["status", "refused", "problem", "message"]).to_pylist()
-    errors = [row for row in rows if row["status"] == Status.ERROR]
-    return errors if len(errors) == len(rows) else [row for row in errors if not row["refused"]]
-
-
-def is_done(store: Store, job: Job, notify: bool = False) -> bool:
-    """Whether the job has whole files and no solve that raised, which a rerun tries again."""
-    if not store.path(job.id).exists():
-        return False
-    try:
-        found = read_job(store.path(job.id))
-        found.check_traces()
-    except DamagedFile as error:
-        if notify:
-            log.warning("%s; recomputing %s.", error, job.name)
-        return False
-    return not _errors(found)
-
-
-@dataclass(frozen=True)
-class Work:
-    """What a worker needs. `parent` is the launching process if the worker is its child."""
-
-    options: SweepOptions
-    import_path: list[str]
-    parent: int | None
-    given: bytes = b""
-
-    def run(self, jobs: list[Job]) -> None:
-        show_messages()
-        if self.parent:
-            follow_parent(self.parent)
-        sys.path += [folder for folder in self.import_path if folder not in sys.path]
-        unpack_given(self.given)
-        store = Store(self.options.output_dir)
-        with threadpool_limits(1):  # BLAS rounds differently with each number of threads.
-            for job in jobs:
-                # Another sweep, or this task before it was pre-empted, may have got there first.
-                if self.options.force or not is_done(store, job):
-                    run_job(job, store, progress=self.parent == os.getpid())
-
-
 def _failures(store: Store, jobs: list[Job]) -> str:
     lines = []
     for job in jobs:
         try:
             lines += [
-                f"{row['problem']} in {job.name}: {row['message']}" for row in _errors(read_job(store.path(job.id)))
+                f"{row['problem']} in {job.name}: {row['message']}" for row in errors_of(read_job(store.path(job.id)))
             ]
         except DamagedFile:
             lines.append(f"{job.name}: no result")

@@ -86,7 +86,8 @@ def _read_code(code: CodeType) -> tuple[str, tuple[str, ...], tuple[str, ...], t
 class _Walk:
     """Turns values into nested lists of text."""
 
-    def __init__(self, roots: tuple[Any, ...]) -> None:
+    def __init__(self, roots: tuple[Any, ...], frozen_only: bool) -> None:
+        self.frozen_only = frozen_only
         self.own_packages = {str(getattr(root, "__module__", "")).partition(".")[0] for root in roots}
         self.own_packages.discard("functools")
         self.seen: dict[Any, Any] = {}  # Holds the objects too, so that no id is used again.
@@ -137,6 +138,8 @@ class _Walk:
     def named(self, value: Any, names: tuple[str, ...]) -> Any:
         if isinstance(value, FunctionType) and self.follows(value.__module__) and not is_ours(value.__module__):
             self.helpers.append(value)
+        if self.frozen_only and isinstance(value, list | dict | set):
+            return type(value).__name__
         return self.value(value, names)
 
     def cls(self, cls: type) -> Any:
@@ -198,8 +201,9 @@ class _Walk:
         return [kind.__name__, str(getattr(value, "__name__", ""))]
 
 
-def fingerprint(*roots: Any) -> Fingerprint:
-    walk = _Walk(roots)
+def fingerprint(*roots: Any, frozen_only: bool = False) -> Fingerprint:
+    """`frozen_only` skips global lists, dicts and sets, which machine code cannot read and a step may keep growing."""
+    walk = _Walk(roots, frozen_only)
     text = digest([walk.value(root) for root in roots])
     return Fingerprint(text, tuple(walk.functions), tuple(dict.fromkeys(walk.helpers)), tuple(walk.files))
 
