@@ -155,6 +155,22 @@ def test_jobs_that_differ_have_different_names_and_sets_different_labels():
     assert len({job(*overrides).name for overrides in sets}) == len(sets)
 
 
+@pytest.mark.usefixtures("hydra_ready")
+def test_default_arguments_spelt_out_choose_the_same_problems():
+    bare = job("problems._target_=itsqp_exp.applications.control.problems").columns
+    assert job("problems=control").columns["problems_id"] == bare["problems_id"]
+
+
+def test_a_solver_on_the_command_line_gets_its_own_grids_or_else_the_open_ones(hydra_ready):
+    axes = [{"solver": "a", "beta": "1,2"}, {"solver": "b", "beta": 3}, {"solver": "c", "solver.batch": 4}]
+    lines = grids.combinations(hydra_ready, {}, axes, ["solver=b,c,mine"])
+    assert sorted(map(" ".join, lines)) == [
+        "solver=b beta=3",
+        "solver=c ++solver.batch=4",
+        *(f"solver=mine beta={beta}" for beta in (1, 2, 3)),
+    ]
+
+
 def test_commands_print_errors_without_a_traceback(tmp_path):
     assert run(tmp_path, "beta=0", code=2) == "Error: beta=0.0 must be a finite number above 0.\n"
     assert "no results" in run(tmp_path, module="itsqp_exp.analysis", code=2)

@@ -184,3 +184,21 @@ def test_kkt_error_is_estimated_and_marked_without_a_true_gradient():
     assert outcome.kkt_estimated
     np.testing.assert_allclose(outcome.x, 1, atol=0.04)
     assert outcome.trace["kkt"][0] == pytest.approx(10 / 3, abs=0.02)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_run_cannot_loosen_its_own_test_by_blowing_up(known, caplog):
+    def sample(x, rng):
+        a = rng.standard_normal(x.size)
+        return a * (a @ (x - 1))
+
+    gradient = (lambda x: x - 1) if known else None
+    problem = Problem(
+        f"stream {known}", np.zeros(50), lambda x: x[:1], lambda x: np.eye(1, 50), gradient, sample=sample
+    )
+    calm, wild = (
+        solve(problem, "itsqp", beta=beta, noise=0.0, iterations=300, estimate_batch=200) for beta in (1e-5, 0.1)
+    )
+    assert (wild.status, wild.solved, wild.final_kkt > 1e6) == ("budget", False, True)
+    assert (calm.kkt_target, wild.kkt_target) == pytest.approx((10 * np.sqrt(51 / 300),) * 2, rel=0.15)
+    assert "already counts as solved" in caplog.text

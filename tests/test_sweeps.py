@@ -221,7 +221,7 @@ def test_home_folder_swept_options_and_refusals(tmp_path):
     environment = {**os.environ, "HOME": str(home), "ITSQP_CACHE": str(cache_folder("code").parent)}
     common = ("output_dir='~/runs'", "problems.names=[HS6,ARGLALE]", "iterations=20", UNTRACKED)
     run(work, "-m", *common, "solver=ssqp,ssqpl", "solver.sigma=0.2", "hydra.launcher.n_jobs=1", env=environment)
-    assert "slsqp refuses ARGLALE" in run(work, *common, "solver=slsqp", env=environment)
+    assert "slsqp refuses ARGLALE" in run(work, "output_dir=~/runs", *common[1:], "solver=slsqp", env=environment)
     assert not list(work.iterdir())
     table = load_results(home / "runs").set_index(["solver", "problem"])
     assert table.solver_options["ssqpl", "HS6"] == '{"sigma": 0.2}'

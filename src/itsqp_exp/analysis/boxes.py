@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter
 
 from itsqp_exp.analysis import endings, groups, style, words
+from itsqp_exp.results.statistics import quantile
 
 LOWEST, HIGHEST = -18, 8  # Powers of ten that the axis never passes.
 REACH = 1.5  # Tukey's: a whisker ends at the last error within this many box heights of its box.
@@ -18,7 +19,6 @@ MAX_TICKS = 9
 BOX_INCHES, MAX_PANEL_INCHES = 0.29, 9.0
 POINTS = {"best": "Best iterate", "final": "Final point"}
 _QUARTILES = (0.25, 0.5, 0.75)
-_PAST_FLOATS = 400.0  # A power of ten that no finite error has.
 
 
 class Box(NamedTuple):
@@ -38,10 +38,9 @@ def powers(errors: pd.Series) -> Any:
 
 def box_of(values: Any) -> Box:
     """Quartiles of all the `powers`. Where one is infinite, the finite values in the box give its height."""
-    below, above = (np.quantile(values, _QUARTILES, method=side) for side in ("lower", "higher"))
     finite = values[np.isfinite(values)]
-    between = np.quantile(values.clip(-_PAST_FLOATS, _PAST_FLOATS), _QUARTILES)
-    q1, median, q3 = np.where(np.isposinf(above), above, np.where(np.isneginf(below), below, between))
+    with np.errstate(divide="ignore", over="ignore"):
+        q1, median, q3 = np.log10(quantile(10.0**values, _QUARTILES))  # The same numbers as in the tables.
     if not finite.size or np.isneginf(q3) or np.isposinf(q1):
         return Box(q1, q1, median, q3, q3)
     bottom, top = max(q1, finite.min()), min(q3, finite.max())

@@ -119,9 +119,11 @@ def headline(equal: pd.DataFrame, table: pd.DataFrame) -> str:
     def share(label: str) -> str:
         return Estimate(*ranked.loc[label, [_SOLVED, "low", "high"]]).percent()
 
+    ours = equal[equal.label == first]
+    untuned = first == OURS and ((ours.beta == 1) & (ours.solver_options == "{}") & ~ours.scale).all()
     text = (
         f"Given {groups.phrase('budget', equal.iloc[0]).replace('samples', 'gradient samples')} a run, {name(first)}"
-        f"{', which is not tuned,' * (first == OURS)} solves {share(first)} of its runs"
+        f"{', which is not tuned,' * bool(untuned)} solves {share(first)} of its runs"
     )
     if rival is None:
         return f"{text}. No other method was run."

@@ -59,7 +59,8 @@ def _load(store: Store, paths: Iterable[Path], all_versions: bool) -> pd.DataFra
     table["current"] = is_current(table, store, finished.reset_index(drop=True))
     if not all_versions and not table.current.all():
         log.info(
-            "Left out: %d jobs from earlier versions of a method or problem.", table.job_id[~table.current].nunique()
+            "Left out: %d jobs from earlier versions of a method or problem of the same name; see all_versions=True.",
+            table.job_id[~table.current].nunique(),
         )
         table = table[table.current]
     table = table.sort_values(["study", "solver", "noise", "beta", "seed", "job_id"], kind="stable", ignore_index=True)

@@ -66,6 +66,8 @@ def prepare_override(line: str) -> str:
     if hide_passwords(value) != value and "${" not in value:  # Under a mistyped key too, which an error would echo.
         is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
         return f"{key}={quoted(conceal(value[1:-1] if is_quoted else value))}"
+    if value.startswith("~") and "," not in value:  # Some shells leave it alone, and Hydra cannot read it.
+        return f"{key}={quoted(value)}"
     # Hydra checks these against the default solver and set, not the swept ones. The runner checks them for each job.
     if key.lstrip("+").startswith(("solver.", "problems.")):
         key = "++" + key.lstrip("+")

@@ -40,7 +40,7 @@ def combinations(
 ) -> Iterator[tuple[str, ...]]:
     """The overrides of each job: every grid, over the shared axes, under the command line's.
 
-    A grid that sets options of its solvers applies only to those of them that the command line names.
+    A solver on the command line gets the grids that name it. If none does, it gets those that set no solver's options.
     """
     parser = OverridesParser.create(config_loader=loader)
 
@@ -49,11 +49,15 @@ def combinations(
         return {override.get_key_element(): _choices(override) for override in overrides}
 
     typed, total = axes(arguments), 0
-    for grid in grids or [{}]:
-        own = axes([f"{key}={value}" for key, value in {**shared, **grid}.items()])
+    every = [axes([f"{key}={value}" for key, value in {**shared, **grid}.items()]) for grid in grids or [{}]]
+    named = {choice for own in every for choice in own.get("solver", ())}
+    for grid, own in zip(grids or [{}], every, strict=True):
         merged = own | typed
-        if "solver" in own and "solver" in typed and any(key.startswith("solver.") for key in grid):
-            merged["solver"] = [choice for choice in typed["solver"] if choice in own["solver"]]
+        if "solver" in own and "solver" in typed:
+            is_open = not any(key.startswith("solver.") for key in grid)
+            merged["solver"] = [
+                name for name in typed["solver"] if name in own["solver"] or (is_open and name not in named)
+            ]
         total += math.prod(map(len, merged.values()))
         if total > MAX_JOBS:
             raise InputError(f"The sweep has more than {MAX_JOBS:,} jobs, which is the limit; split it.")

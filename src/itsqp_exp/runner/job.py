@@ -46,17 +46,17 @@ class Job:
         columns = self.columns
         values = asdict(self.settings) | {"compiled": self.compiled, "study": columns["study"]}
         usual = asdict(Settings()) | {"compiled": True, "study": "default"}
+        unusual = {key: f"{key}={value}" for key, value in values.items() if value != usual[key]}
+        early = {key: unusual.pop(key, "") for key in ("noise", "seed", "finish", "study")}  # Tables cut a name's end.
         words = [
             columns["solver"] + ("" if is_ours(self.target) else f"@{columns['method_version'][:6]}"),
             *(f"{key}={value}" for key, value in json.loads(columns["solver_options"]).items()),
+            early["finish"],
             f"noise={columns['noise']:.10g} beta={columns['beta']:.10g} seed={columns['seed']}",
             columns["problem_set"],
             self.problems.details,
-            *(
-                f"{key}={value}"
-                for key, value in values.items()
-                if key not in ("noise", "seed") and value != usual[key]
-            ),
+            early["study"],
+            *unusual.values(),
         ]
         return " ".join(filter(None, words))
 

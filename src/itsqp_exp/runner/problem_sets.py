@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache, lru_cache
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,22 +80,24 @@ def label_of(names: Sequence[str]) -> str:
     return f"{ordered[0]}+{len(ordered) - 1} more #{digest(ordered)[:4]}"
 
 
-def _changed_arguments(target: str, arguments: dict[str, Any]) -> list[str]:
-    """KEY=VALUE for each argument that is not the function's default."""
-    factory, defaults, changed = import_target("problems._target_", target), {}, []
+def _changed(target: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that are not the function's defaults, in order."""
+    factory, defaults = import_target("problems._target_", target), {}
     with contextlib.suppress(TypeError, ValueError):  # It has no signature.
         defaults = {key: parameter.default for key, parameter in inspect.signature(factory).parameters.items()}
-    for key, value in sorted(arguments.items()):
-        if key not in defaults or json.dumps(value) != json.dumps(defaults[key], default=repr):
-            text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
-            changed.append(f"{key}={text if len(text) <= LONGEST_ARGUMENT else '#' + digest(text)[:4]}")
-    return changed
+    written = {key: json.dumps(default, default=repr) for key, default in defaults.items()}
+    return {key: value for key, value in sorted(arguments.items()) if json.dumps(value) != written.get(key)}
+
+
+def _assignment(key: str, value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+    return f"{key}={text if len(text) <= LONGEST_ARGUMENT else '#' + digest(text)[:4]}"
 
 
 def _own_set(config: dict[str, Any], choice: str, arguments: dict[str, Any]) -> ProblemSet:
     target, picked = str(config["_target_"]), _picked(config) or []
     label = str(config["name"] or (target.rpartition(".")[2] if choice.startswith(("cutest", "_given")) else choice))
-    details = [*_changed_arguments(target, arguments), *["redundant"] * config["redundant"]]
+    details = [*starmap(_assignment, _changed(target, arguments).items()), *["redundant"] * config["redundant"]]
     inside = [*picked, *([] if config["name"] else details)]
     return ProblemSet(
         label + (f"({', '.join(inside)})" if inside else ""),
@@ -214,5 +217,7 @@ def identify(problems: ProblemSet) -> Identity:
         definitions += [source_digest(*paths), *map(_values_at_start, found)]
         files = tuple(str(path) for path in paths if not path.is_relative_to(PACKAGE))
     names = tuple(problem.name for problem in found)
-    which = digest(names, problems.redundant, problems.backend, problems.target, problems.arguments)
+    # An argument spelt out at its default is the same choice of problems.
+    arguments = json.dumps(_changed(problems.target, json.loads(problems.arguments))) if problems.target else "{}"
+    which = digest(names, problems.redundant, problems.backend, problems.target, arguments)
     return Identity(which, digest(*definitions), names, sum(problem.n for problem in found), files)

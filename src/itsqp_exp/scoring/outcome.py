@@ -7,11 +7,12 @@ import numpy as np
 
 from itsqp_exp.engine.loop import NOT_FINITE, Loop
 from itsqp_exp.engine.settings import Settings
+from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target, stationary
 from itsqp_exp.scoring.endings import status_of
 
-# Samples for the variance of a problem's own randomness, where its true gradient is known.
+# Samples for the variance of a problem's own randomness.
 VARIANCE_BATCH = 200
 
 
@@ -48,6 +49,11 @@ class Outcome:
     refused: bool = False
     traceback: str = ""
 
+    def __repr__(self) -> str:
+        errors = f"final_kkt={self.final_kkt:.3g}, final_infeasibility={self.final_infeasibility:.3g}"
+        message = f", message={self.message!r}" if self.message else ""
+        return f"Outcome({self.status!r}, solved={self.solved}, iterations={self.iterations}, {errors}{message}, ...)"
+
     def trace_table(self) -> Any:
         """The trace as a pandas DataFrame, with the columns of `load_traces`; each cell of `x` is a vector."""
         import pandas as pd
@@ -63,17 +69,32 @@ class Outcome:
         return plot(self)
 
 
+def _own_variance(loop: Loop) -> float:
+    """Of the problem's own samples at the final point, per entry, but at most their mean square at x0.
+
+    Without that cap, a run that blows up would loosen its own test as fast as its error grows.
+    """
+    monitor = loop.watcher
+    if not (monitor.model.is_random and monitor.measures):
+        return 0.0
+    monitor.batch = VARIANCE_BATCH
+    if monitor.model.has_gradient:
+        monitor.estimate_gradient(loop.it.x)
+    variance, mean = monitor.variance, monitor.estimate_gradient(monitor.model.problem.x0.copy())
+    return float(min(variance, monitor.variance + mean @ mean / mean.size or np.inf))
+
+
 def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, message: str = "") -> Outcome:
     """Of a loop that has ended, with a `Monitor` as its watcher."""
     it, monitor, history = loop.it, loop.watcher, loop.watcher.history
     finite = loop.ending != NOT_FINITE
-    if finite and monitor.model.is_random and monitor.model.has_gradient:
-        monitor.batch = min(monitor.batch, VARIANCE_BATCH)
-        monitor.estimate_gradient(it.x)
     trace = history.columns() | {"kkt": monitor.traced_kkt[: history.rows]}
-    target = float(kkt_target(settings.noise + monitor.variance, settings.budget))
+    target = float(kkt_target(settings.noise + (_own_variance(loop) if finite else 0.0), settings.budget))
     solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target)
     status = status_of(loop.ending, monitor.stuck, is_solved(monitor.infeasibility, monitor.kkt, stationary(target)))
+    if monitor.model.is_random and history.rows and is_solved(trace["infeasibility"][0], trace["kkt"][0], target):
+        name = monitor.model.problem.name
+        notify_once(f"The start of {name} already counts as solved: its samples are too noisy for this budget.")
     sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
     means = [(total / max(1, it.k) if finite else np.inf) if settings.diagnostics else np.nan for total in sums]
     return Outcome(

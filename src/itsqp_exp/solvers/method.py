@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from itsqp_exp.errors import InputError
+from itsqp_exp.errors import InputError, Refusal
 from itsqp_exp.native.record import Record
 from itsqp_exp.parameters import Count, Fraction, NonNegative, Positive, Range, check_fields
 from itsqp_exp.solvers.iterate import Iterate
@@ -51,6 +51,16 @@ class Method(Record):
 
     def finish(self, it: Iterate) -> None:
         """Move `it.x` to the point that the method returns, if that is not its last iterate."""
+
+
+def require_values(it: Iterate, method: str, max_variables: int) -> None:
+    """For a method with a line search and dense matrices."""
+    if not it.has_values:
+        raise Refusal(
+            f"{method} needs the objective's values; give the problem an `objective`, or pick another method."
+        )
+    if it.n > max_variables:
+        raise Refusal(f"{method} takes at most {max_variables:,} variables, not {it.n:,}; pick another method.")
 
 
 def _constants(cls: type) -> dict[str, object]:

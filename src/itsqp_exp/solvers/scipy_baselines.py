@@ -12,7 +12,7 @@ from itsqp_exp.errors import Refusal
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.method import Method, require_values
 
 MAX_VARIABLES = 2_000
 OVERFLOWS = 1e100  # Products of larger numbers do, inside SciPy.
@@ -76,8 +76,7 @@ class Slsqp(Method):
     scipy_name: ClassVar[str] = "SLSQP"
 
     def start(self, it: Iterate) -> None:
-        if it.n > MAX_VARIABLES or not it.has_values:
-            raise Refusal(f"{self.scipy_name} needs objective values and at most {MAX_VARIABLES:,} variables.")
+        require_values(it, self.scipy_name, MAX_VARIABLES)
         self.options = {"maxiter": it.budget} | self.options_for(it)
 
     def options_for(self, it: Iterate) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from itsqp_exp.linalg.vectors import add_scaled, copy, dot, norm, scaled
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count, Fraction, Positive, Range
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.method import Method, require_values
 
 MAX_VARIABLES = 2_000
 
@@ -29,10 +29,7 @@ class SqpAl(Method):
     max_batch: Count = 100_000
 
     def start(self, it: Iterate) -> None:
-        if it.n > MAX_VARIABLES or not it.has_values:
-            raise Refusal(
-                f"sqp_al needs objective values and at most {MAX_VARIABLES:,} variables; pick another method."
-            )
+        require_values(it, "sqp_al", MAX_VARIABLES)
         if not it.replayable:
             raise Refusal("sqp_al needs samples that can be repeated, for its Hessians; pick another method.")
         self.alpha, self.batch = self.alpha_max, 1.0

@@ -30,6 +30,8 @@ SHARED_STEP = 0.1
 # MLflow has no log axes and mangles infinities. A failure must still have a value, or a mean would skip it.
 LOG_LIMIT = 20.0
 LOG_DECIMALS = 3
+# A view sorts by one key, so the error breaks ties in the share solved from within it.
+TIE_BREAK = 1e-8
 MAX_KEY_LENGTH, MAX_PARAMETER_LENGTH = 250, 6000
 
 
@@ -109,7 +111,9 @@ def scores(columns: Mapping[str, Any]) -> dict[str, float]:
         if name.startswith(ERRORS)
     }
     failed = np.isin(columns["status"], FAILURES) & ~refused
-    return summary | logarithms | {"share_failed": float(np.mean(failed)), "share_refused": float(np.mean(refused))}
+    shares = {"share_failed": float(np.mean(failed)), "share_refused": float(np.mean(refused))}
+    ranking = summary["share_solved"] - TIE_BREAK * logarithms["log10_final_kkt_median"]
+    return summary | logarithms | shares | {"ranking": ranking}
 
 
 def _median_curves(job: JobFile, traces: pa.Table) -> list[Point]:

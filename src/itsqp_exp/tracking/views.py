@@ -12,8 +12,10 @@ from itsqp_exp.tracking.labels import SUPERSEDED_TAG
 VIEW_TAG = "mlflow.sharedViewState."
 NOISE_KEY = "itsqp-noise-"
 CURRENT = f"tags.{SUPERSEDED_TAG} = 'false'"
+# Tuning's hundreds of settings, on one seed each, would win by luck.
+REPORTED = f"{CURRENT} and params.study != 'tuning'"
 # Every run has it, and a failed solve counts against it.
-RANKED_BY = "metrics.`share_solved`"
+RANKED_BY = "metrics.`ranking`"
 # MLflow lets an experiment have 40 views, and the user needs some.
 MAX_NOISE_VIEWS = 12
 # The table's own ids for the two columns that cannot be hidden.
@@ -43,7 +45,7 @@ class View(NamedTuple):
 
 
 RUNS = View("itsqp", "Current runs, best first", _SCORES | _KEYS | {"seed": 80})
-SEEDS = View("itsqp-seeds", "Over seeds, best first", {"seeds": 70} | _SCORES | _KEYS)
+SEEDS = View("itsqp-seeds", "Over seeds, best first", {"seeds": 70} | _SCORES | _KEYS, REPORTED)
 
 
 def at_noise(levels: Iterable[float], experiment: Experiment) -> list[View]:
@@ -54,7 +56,7 @@ def at_noise(levels: Iterable[float], experiment: Experiment) -> list[View]:
         key = NOISE_KEY + repr(noise).replace("+", "")
         is_new = VIEW_TAG + key not in experiment.tags
         if not is_new or room > 0:
-            found.append(View(key, f"Noise {noise:g}", SEEDS.metrics, f"metrics.noise = {noise!r} and {CURRENT}"))
+            found.append(View(key, f"Noise {noise:g}", SEEDS.metrics, f"metrics.noise = {noise!r} and {REPORTED}"))
             room -= is_new
     return found
 
