@@ -10,8 +10,9 @@ import uuid
 import numpy as np
 import pytest
 
-from itsqp_exp import InputError, load_problem, minimize, solve
+from itsqp_exp import InputError, Method, load_problem, minimize, solve
 from itsqp_exp.sources.fingerprint import method_version
+from itsqp_exp.sources.problem_code import problem_code
 
 TEMPLATE = """\
 from dataclasses import dataclass
@@ -72,7 +73,8 @@ def assert_same(module, stays_compiled):
 def test_ordinary_numpy_stays_compiled(write):
     module = write(
         top="def halved(a, by=2.0):\n    return a / by",
-        fields="alpha: float = 0.5\ntau: float = 0.25\nlimit: float | None = None\nEPSILON = 1e-12",
+        fields="alpha: float = 0.5\ntau: float = 0.25\nlimit: float | None = None\nEPSILON = 1e-12\n"
+        "@property\ndef one(self):\n    return 2 * self.alpha",
         start="self.count = 0\nself.last = it.x.copy()",
         step="""\
 J = it.J.toarray()
@@ -80,6 +82,8 @@ for i in range(it.m):
     step[0] += 1e-3 * J[i, 0] * it.c[i]
 it.J.project(u, u)
 self.count += 1
+self.g = self.one
+step *= self.g
 self.last = it.x
 it.x = it.x - self.alpha * halved(step + self.tau * self.beta * u) - self.EPSILON * (self.limit is None)""",
     )
@@ -101,6 +105,13 @@ it.x = it.x - self.alpha * halved(step + self.tau * self.beta * u) - self.EPSILO
         ("", "self.late = 0.5", "self.late", "set it in `start`"),
         ("", "rate = (it.k + 1) ** -1", "rate", "make the base a float"),
         ("self.big = 1", "self.big *= 3", "1 / (1 + 1e-30 * self.big)", "whole numbers can overflow"),
+        ("self.w = 1", "self.w += self.w", "self.w / (self.w + 1)", "whole numbers can overflow"),
+        ("self.H = np.tri(2)", "if it.k == 70: self.H += self.H.T", "1 / self.H.sum()", "overlap"),
+        ("self.H = np.tri(2)", "self.H = self.H.T", "1 / (1 + self.H[0, 1])", "overlap"),
+        ("self.s = 0.0", "self.s = self.s + u * u", "1 / (1 + self.s)", "such as np.zeros"),
+        ("", "if it.k < 0: print('k', it.k)", "1", "`print` needs Python"),
+        ("", "rate = 1 + 0 * np.random.randn()", "rate", "it.rng"),
+        ("", "both = np.concatenate([u, u])", "10 / both.size", "as a tuple"),
         ("", "rate = np.median(u, axis=0)", "1 / (1 + abs(rate))", "compilable = False"),
     ],
 )
@@ -121,6 +132,7 @@ def test_what_cannot_be_compiled_faithfully_runs_as_python_and_names_the_line(wr
         ("self.old = it.x", f"{MOVE}\nself.g = it.x - self.old", "self.old = it.x"),
         ("self.old = None", f"self.old = it.x\n{MOVE}", "self.old = it.x"),
         ("self.a = self.b = np.zeros(it.n)", f"self.a = u\n{MOVE}", "self.a = self.b"),
+        ("self.kept = {}", f"self.kept['x'] = it.x\n{MOVE}", "self.kept['x']"),
         ("self.path = []", f"self.path.append(it.x)\n{MOVE}", "self.path.append"),
         ("", "old = it.x\nself.move(it, step)\nself.g = it.x - old", "old = it.x"),
     ],
@@ -141,10 +153,19 @@ def test_a_second_name_for_an_overwritten_array_is_named(write, start, step, cul
         f"self.g = it.x\n{MOVE}\nself.v = it.x - self.g",
         f"x = it.x\nif it.k:\n    {MOVE}\n    return\nit.x = x - step",
         "self.g, it.x = it.x, it.x - step",
+        "x = it.x\nfor _ in range(2):\n    x = x - step\nit.x = x\nself.g = x",
     ],
 )
 def test_sound_code_gets_no_warning(write, step):
     assert run(write(step), compiled=False, iterations=2).message == ""
+
+
+def test_check_against_python_finds_what_no_rule_does(write):
+    slip = "np.add(self.sums[1:], self.sums[:-1], self.sums[1:])"  # NumPy buffers an overlapping output.
+    module = write(f"if it.k % 10 == 9:\n    {slip}\n{MOVE} / self.sums", "self.sums = np.ones(it.n)")
+    message = assert_same(module, stays_compiled=False).message
+    assert f"{os.path.basename(module.__file__)}, line" in message
+    assert "at step 9, machine code gives another self.sums" in message
 
 
 def test_minimize_gives_the_warning_too(write, caplog):
@@ -193,11 +214,23 @@ def test_errors_are_those_of_python_with_the_users_traceback(write, top, slip, e
 def test_state_that_would_be_spoilt_silently_is_refused(write):
     with pytest.raises(InputError, match="array of int64"):
         run(write(f"self.sums = self.sums + u\n{MOVE}", "self.sums = np.full(it.n, 0)"), compiled=False)
+    with pytest.raises(InputError, match="cannot take shape"):
+        run(write("self.norms = np.append(self.norms, 1.0)", "self.norms = np.zeros(0)"), compiled=False)
     with pytest.raises(InputError, match="always have n entries"):
         run(write(start="self.u = np.zeros(it.m)"), compiled=False)
     module = write(top="class Bare(Method):\n    beta: float = 0.1")
     with pytest.raises(InputError, match="Put @dataclass"):
         module.Bare()
+
+
+def test_problems_version_ignores_the_methods_in_its_file(write):
+    def version(rate="0.5", level="1", shared="2", extra=""):
+        top = f"{extra}\nRATE = {rate}\nSHARED = {shared}\ndef make():\n    return {level} * SHARED"
+        write(f"{MOVE} * RATE * SHARED{' * pi' * bool(extra)}", top=top, name="both")
+        return problem_code(["both"], "make", Method)[0]
+
+    assert version() == version(rate="0.6") == version(extra="from math import pi")
+    assert len({version(), version(level="3"), version(shared="3")}) == 3
 
 
 SCALARS = ["self.count", "self.total", "it.k", "(u @ u)", "it.c_norm", "self.flag", "3", "0.7", "self.m[0]"]

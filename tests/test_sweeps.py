@@ -205,7 +205,7 @@ def test_debugger_works_in_a_step_and_source_and_commit_are_kept(tmp_path):
         subprocess.run([*git, *words.split()], check=True)
     source = (own / "heavy_ball.py").read_text().replace("        newton =", "        breakpoint()\n        newton =")
     (own / "heavy_ball.py").write_text(source)
-    arguments = ("--config-dir", own, "solver=heavy_ball", "problems.names=[HS6]", "iterations=1", "compiled=false")
+    arguments = ("solver=heavy_ball", "--config-dir", own, "problems.names=[HS6]", "iterations=1", "compiled=false")
     assert "(Pdb) [-1.2, 1.0]" in run(tmp_path, *arguments, UNTRACKED, input="p it.x.tolist()\nc\n")
     metadata = read_job(*(tmp_path / "outputs" / "results").glob("*.parquet")).metadata
     commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()

@@ -15,8 +15,8 @@ hydra:
     grids:
       - { solver: "itsqp,itsqp_inexact,tssqp", beta: "3e-4,1e-3,3e-3,1e-2,3e-2,1e-1" }
       - { solver: "itsqp,itsqp_inexact,tssqp", beta: "1e-3,1e-2", scale: false }
-      - { solver: "ssqp,ssqpl,adswitch", beta: "3e-2,1e-1,3e-1,1,3,10" }
-      - { solver: "ssqp,ssqpl,adswitch", beta: "1e-1,1", scale: false }
+      - { solver: "ssqp,ssqpl,adswitch", beta: "1e-3,3e-3,1e-2,3e-2,1e-1,3e-1,1,3,10" }
+      - { solver: "ssqp,ssqpl,adswitch", beta: "1e-2,1e-1,1", scale: false }
       - { solver: trust_region, beta: "1,3,10,30,100" }
       - { solver: trust_region, beta: "1,10", scale: false }
       - { solver: trust_region, beta: "10,100,1000", solver.decay: "0.6,0.8" }
@@ -27,7 +27,7 @@ hydra:
         solver.b: 1,10,100
         solver.dual_step: 1e-4,0.1,1
         solver.a: 0.01,0.1,0.5
-      - { solver: "spd,mlalm", beta: "1e-3,1e-2", solver.b: "1,10", scale: false }
+      - { solver: "spd,mlalm", beta: "1e-3,1e-2,1e-1", solver.b: "1,10", scale: false }
       - { solver: sqp_al, solver.max_batch: "1,3,10,30,100,1000", scale: "true,false" }
       - { solver: "slsqp,trust_constr", solver.batch: "10,100", scale: false }
       - { solver: "slsqp,trust_constr", solver.batch: "100,300", solver.restart: true }

@@ -70,7 +70,9 @@ def _comparisons(table: pd.DataFrame) -> list[pd.DataFrame]:
         return groups.split(plain)
     # With only special studies at hand, Figure 1 shows what they ran of the paper's solvers.
     papers = table[table.label.isin([claims.OURS, *claims.RIVALS])]
-    return groups.split(papers if len(papers) else table)[:1]
+    papers = papers if len(papers) else table
+    reported = papers[papers.study != leaderboard.TUNING_STUDY]
+    return groups.split(reported if len(reported) else papers)[:1]
 
 
 def _to_explore(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from itsqp_exp.analysis import betas, boxes, claims, curves, groups, labels, profiles, style, tables, verdicts, words
 from itsqp_exp.analysis.groups import Part
+from itsqp_exp.analysis.leaderboard import TUNING_STUDY
 from itsqp_exp.analysis.page import Report
 
 BOXES = (
@@ -60,7 +61,8 @@ def add_comparison(report: Report, part: Part) -> None:
     if len(paper.rows) < len(group):
         caption = "Final points with each finish. Figure 1 has only the methods' own finish, as in the paper."
         report.figure(f"finishes{suffix}", boxes.against_noise(rows, setting, point="final"), caption)
-    judged = claims.applies(next(iter(readings.values())))
+    is_tuned = group.study.iloc[0] in (TUNING_STUDY, "leaderboard")  # Their betas and budgets are not the paper's.
+    judged = not is_tuned and claims.applies(next(iter(readings.values())))
     if judged:
         verdicts.add_verdicts(report, paper, readings)
     if not suffix or not judged:

@@ -122,7 +122,7 @@ class _Reader:
         for (left, right), places in zip(pairs, [self.places(right) for _, right in pairs], strict=True):
             name = self.function.place_of(left)
             for array in places & written:
-                self.report(left.lineno, ast.unparse(right), array)
+                self.report(left.lineno, f"the value for {ast.unparse(left)}", array)
             if isinstance(left, ast.Name):
                 self.aliases[left.id] = places, left.lineno
                 self.overwritten.pop(left.id, None)
@@ -131,6 +131,8 @@ class _Reader:
                 self.overwrite(str(name))
             elif name and name not in self.arrays:
                 self.keep(right, name)
+            elif isinstance(left, ast.Subscript) and self.function.place_of(left.value) not in (None, *self.arrays):
+                self.keep(right, ast.unparse(left))
 
     def run(self, lines: list[ast.stmt]) -> bool:
         """False if the lines never reach their end."""
@@ -144,7 +146,7 @@ class _Reader:
                 self.either(line.body, line.orelse)
             elif isinstance(line, ast.For | ast.While):
                 self.read(line.iter if isinstance(line, ast.For) else line.test)
-                self.either(line.body * 2, [])  # The second round meets what the first has left.
+                self.either(line.body, line.body * 2)  # A second round meets what the first has left.
             elif isinstance(line, ast.With | ast.Try):
                 self.run(line.body)
             else:

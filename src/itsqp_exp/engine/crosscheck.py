@@ -15,12 +15,13 @@ from itsqp_exp.native.compiler import NotCompiled
 from itsqp_exp.native.layout import Image
 from itsqp_exp.native.program import callable_at, entry_of
 from itsqp_exp.native.reasons import place
+from itsqp_exp.solvers.method import Method
 from itsqp_exp.sources.fingerprint import fingerprint
 from itsqp_exp.sources.imports import is_ours
 
-# A process checks this many solves of each method and setting of its parameters; in each, the first steps, then
-# every one whose number is a power of two.
-SOLVES, FIRST_STEPS = 8, 4
+# A process checks this many solves of each method and setting of its parameters. In the method's first solve it checks
+# every one of the first steps, so that periodic branches are met, and in the others a few; then ever fewer steps.
+SOLVES, FIRST_STEPS_AT_FIRST, FIRST_STEPS, SPACING = 8, 128, 4, 1.7
 NEVER = 2**62
 # Results agree to this share of their change in the step, plus rounding error.
 TOLERANCE, ROUNDING = 1e-6, 1e-13
@@ -83,16 +84,18 @@ class CrossCheck:
         if self.key in _failed:
             raise NotCompiled(_failed[self.key])
         _checked[self.key] += 1
+        self.first_steps = FIRST_STEPS if _checked[entry] else FIRST_STEPS_AT_FIRST
+        _checked[entry] += 1
         self.next_step = 0 if _checked[self.key] <= SOLVES else NEVER
 
     def compare(self) -> None:
         """Raises NotCompiled if the two differ."""
         step = self.next_step
-        self.next_step = step + 1 if step < FIRST_STEPS else 2 * step
+        self.next_step = step + 1 if step < self.first_steps else int(SPACING * step) + 1
         with waiting.counted():
             self.image.read_back()
             state = _State(self.image)
-            for action in (STEP, FINISH):
+            for action in (STEP,) if type(self.stepper.method).finish is Method.finish else (STEP, FINISH):
                 if name := self.difference(state, action):
                     _failed[self.key] = self.describe(name, step)
                     raise NotCompiled(_failed[self.key])
@@ -127,8 +130,9 @@ class CrossCheck:
             for name, old in before.items()
             if (gap := _gap(plain[name], fast[name])) > TOLERANCE * _size(plain[name] - old) + ROUNDING * _size(old)
         }
-        rng = np.random.default_rng(0)
-        for _ in range(DISTURBANCES if gaps else 0):
+        again, rng = self.as_python(state, action) if gaps else {}, np.random.default_rng(0)
+        repeats = not any(_gap(plain[name], again[name]) for name in gaps)  # Else it is random, not sensitive.
+        for _ in range(DISTURBANCES if gaps and repeats else 0):
             other = self.as_python(state, action, rng)
             gaps = {name: gap for name, gap in gaps.items() if gap > SENSITIVITY * _gap(plain[name], other[name])}
         return min(gaps, key=lambda name: name.startswith("it."), default="")  # Its own state is nearer the cause.
@@ -145,6 +149,6 @@ class CrossCheck:
         first = next((code for code in codes if code.co_name == "step"), codes[0] if codes else None)
         where = lines[0] if lines else place(first.co_filename, first.co_firstlineno) if first else "In its step"
         return (
-            f"{where}: at step {step}, machine code gives another {name} than Python. In what leads to it, use floats "
-            "where whole numbers can overflow, and `it.rng` for random numbers."
+            f"{where}: at step {step}, machine code gives another {name} than Python. Simplify what leads to it, or "
+            "set `compilable = False` in the class to accept the speed."
         )

@@ -4,28 +4,23 @@ Left to itself, Numba optimizes and generates machine code for every function an
 is most of its time. Here functions stay IR, and `native.objects` optimizes a whole program once.
 """
 
-import operator
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler, errors, ir, types
-from numba.core.compiler_machinery import AnalysisPass, register_pass
+from numba.core import codegen, compiler, types
 from numba.core.imputils import lower_builtin
-from numba.core.typed_passes import NopythonTypeInference
+from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 from numba.core.typing import templates
 
+from itsqp_exp.native.checks import CheckedLowering, RefuseUnfaithful
 from itsqp_exp.sources.imports import is_ours
 
 
 class NotCompiled(Exception):
     """Machine code cannot do what the Python code does. The message names the place, the cause and the fix."""
-
-
-class Unfaithful(errors.TypingError):
-    """Code that Numba would compile, but to another meaning."""
 
 
 class IrLibrary(codegen.CPUCodeLibrary):
@@ -63,32 +58,11 @@ def _shareable(module: Any, linkage: Any = llvm.Linkage.weak_odr) -> Any:
     return module
 
 
-@register_pass(mutates_CFG=False, analysis_only=True)
-class _RefuseUnfaithful(AnalysisPass):
-    _name = "itsqp_refuse_unfaithful"
-
-    def __init__(self) -> None:
-        AnalysisPass.__init__(self)
-
-    def run_pass(self, state: Any) -> bool:
-        for block in state.func_ir.blocks.values():
-            for line in block.find_insts(ir.SetAttr):
-                check = getattr(state.typemap[line.target.name], "check_assignment", None)
-                if check and (fault := check(line.attr, state.typemap[line.value.name])):
-                    raise Unfaithful(fault, line.loc)
-            for power in block.find_exprs():
-                if power.op in ("binop", "inplace_binop") and power.fn in (operator.pow, operator.ipow):
-                    base, exponent = state.typemap[power.lhs.name], state.typemap[power.rhs.name]
-                    whole = isinstance(base, types.Integer) and isinstance(exponent, types.Integer)
-                    if whole and getattr(exponent, "literal_value", -1) < 0:
-                        raise Unfaithful("A whole number's power would be cut off; make the base a float.", power.loc)
-        return False
-
-
 class _ToIr(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_RefuseUnfaithful, NopythonTypeInference)
+        passes.passes = [(CheckedLowering if step is NativeLowering else step, text) for step, text in passes.passes]
+        passes.add_pass_after(RefuseUnfaithful, NopythonTypeInference)
         passes.finalize()
         return [passes]
 

@@ -19,7 +19,8 @@ from numba.np.arrayobj import populate_array
 
 from itsqp_exp.files import digest
 from itsqp_exp.native.arrays import assign
-from itsqp_exp.native.compiler import OPTIONS, Unfaithful, call_type, emit_call
+from itsqp_exp.native.checks import Unfaithful
+from itsqp_exp.native.compiler import OPTIONS, call_type, emit_call
 from itsqp_exp.native.layout import Hidden, Layout, text_code
 from itsqp_exp.native.record import Vector
 from itsqp_exp.sources.imports import is_core
@@ -35,8 +36,12 @@ class RecordType(types.Type):
 
     def check_assignment(self, name: str, given: Any) -> str:
         """What is wrong with assigning this type to an attribute, which Numba would cast silently."""
+        if _field(self, name) is None:
+            return f"`{name}` is no attribute of the instance; set it in `start`."
         held = _numba_type(_field(self, name).kind)
         inner, offered = (kind.dtype if isinstance(kind, types.Array) else kind for kind in (held, given))
+        if held is inner and offered is not given and isinstance(held, types.Number):
+            return f"`{name}` starts as a number and here becomes an array; start it as one, such as np.zeros(it.n)."
         if isinstance(inner, types.Integer | types.Boolean) and not isinstance(offered, type(inner) | types.Boolean):
             start = "0.0" if held is inner else "np.zeros(...)"
             return f"`{name}` starts as {inner} and here becomes {offered}; start it as a float, such as {start}."
@@ -158,8 +163,10 @@ class _Attributes(templates.AttributeTemplate):
         function = inspect.getattr_static(cls, name, None)
         if inspect.isfunction(function):
             return types.BoundFunction(_method_template(function), record)
+        if isinstance(function, property) and function.fget:
+            return call_type(self.context, function.fget, (record,), {}).return_type
         if function is not None:
-            raise Unfaithful(f"`{name}` is no plain method and no attribute of the instance; make it one of these.")
+            raise Unfaithful(f"`{name}` belongs to the class, and is no plain method or number; set it in `start`.")
         raise Unfaithful(f"{cls.__name__} has no `{name}` when the solve starts; check the name, or set it in `start`.")
 
 
@@ -177,6 +184,9 @@ def _load_fixed(builder: Any, pointer: Any, slot: int, kind: Any) -> Any:
 
 @lower_getattr_generic(RecordType)
 def _get(context: Any, builder: Any, record: RecordType, pointer: Any, name: str) -> Any:
+    if _field(record, name) is None:
+        getter = getattr(_LAYOUTS[record.name].cls, name).fget
+        return emit_call(context, builder, getter, call_type(context.typing_context, getter, (record,), {}), [pointer])
     _, kind, slot = _field(record, name)
     result = _numba_type(kind)
     if isinstance(result, types.Array):

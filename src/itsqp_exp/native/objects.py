@@ -69,6 +69,8 @@ def build_piece(function: Any, signature: Any, symbol: str, is_entry: bool) -> P
             raise NotCompiled("Its functions call themselves; write a loop instead.")
         _optimize(module, symbol)
         called = [function.name for function in module.functions if function.is_declaration]
+        if "PySys_WriteStdout" in called:
+            raise NotCompiled("`print` needs Python; remove it to compile again.")
         needs = tuple(SHARED[name] for name in called if name in SHARED)
         externals = tuple(name for name in called if name not in SHARED and not name.startswith("llvm."))
         return Piece(MachineCode(symbol, target_machine().emit_object(module)), needs, externals, holds_addresses)

@@ -9,26 +9,27 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import errors, types
+from numba.core import types
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
+from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest
 from itsqp_exp.native import waiting
 from itsqp_exp.native.box import RAISED
 from itsqp_exp.native.cache import Busy, cached
+from itsqp_exp.native.checks import take_last_line
 from itsqp_exp.native.compiler import NotCompiled, dispatcher_of, register
 from itsqp_exp.native.extension import Shared, record_type
 from itsqp_exp.native.kernel import load_together
 from itsqp_exp.native.layout import Image, Layout
 from itsqp_exp.native.objects import Piece, build_piece
-from itsqp_exp.native.reasons import explain
+from itsqp_exp.native.reasons import explain, explain_raising
 from itsqp_exp.sources.fingerprint import fingerprint
 from itsqp_exp.sources.imports import compiled_core, is_core, is_ours
 
 log = logging.getLogger(__name__)
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
-_REFUSALS = (errors.NumbaError, errors.UnsupportedBytecodeError, NotImplementedError)
 _CORE = "the loop, scoring and linear algebra that all methods share"
 _loaded: set[str] = set()
 
@@ -111,7 +112,9 @@ def _entry(layout: Layout, source: str) -> int | NotCompiled:
             return _load(_with_needs(cached("code", symbol, build, keep=lambda piece: not piece.holds_addresses)))
         except NotCompiled as reason:
             return reason
-        except _REFUSALS as error:
+        except (InputError, OSError):  # Of the cache.
+            raise
+        except Exception as error:  # Besides its own errors, Numba fails assertions on code that it does not expect.
             log.debug("%s", error)
             return NotCompiled(explain(error))
 
@@ -129,9 +132,10 @@ def callable_at(entry: int, address: int) -> Callable[[int], bool]:
     function: Any = _ENTRY(entry)
 
     def advance(argument: int) -> bool:
+        take_last_line()
         answer = function(address, argument)
         if answer == RAISED:
-            raise NotCompiled("Its machine code met an error that Python does not, such as a division by zero.")
+            raise NotCompiled(explain_raising(take_last_line()))
         return bool(answer)
 
     return advance

@@ -40,6 +40,8 @@ def _copy_into(name: str, held: NDArray[Any], value: Any) -> None:
             "Start it as an array of the right type, such as np.zeros(it.n), or use another attribute."
         )
     try:
+        if held.size == 0 and np.size(value) > 0:  # NumPy would broadcast one entry into none.
+            raise ValueError
         held[...] = value
     except ValueError as error:
         raise InputError(

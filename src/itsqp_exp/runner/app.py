@@ -87,11 +87,21 @@ def _prepare(argument: str) -> str:
     return os.path.expanduser(argument) if argument.startswith("~/") else prepare_override(argument)
 
 
+def _overrides_together(arguments: list[str]) -> list[str]:
+    """argparse takes no flag between two overrides."""
+    is_override = ["=" in word and not word.startswith("-") for word in arguments]
+    for index, word in enumerate(arguments[:-1]):
+        is_override[index + 1] &= word not in ("--config-dir", "-cd")
+    first = is_override.index(True) if any(is_override) else 0
+    ordered = sorted(zip(is_override[first:], arguments[first:], strict=True), key=lambda pair: not pair[0])
+    return [*arguments[:first], *(word for _, word in ordered)]
+
+
 def main() -> int:
     register_schema()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     try:
-        _run_hydra([_prepare(argument) for argument in sys.argv[1:]])
+        _run_hydra([_prepare(argument) for argument in _overrides_together(sys.argv[1:])])
     except HYDRA_ERRORS as error:
         raise InputError(explain(error)) from error
     except SweepFailed as failure:

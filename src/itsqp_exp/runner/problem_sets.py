@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from itsqp_exp.errors import InputError, describe_error, suggest
-from itsqp_exp.files import digest, source_digest
+from itsqp_exp.files import digest
 from itsqp_exp.parameters import checked
 from itsqp_exp.problems import catalogue
 from itsqp_exp.problems.name_lists import read_names
@@ -23,8 +23,9 @@ from itsqp_exp.problems.problem import Problem, repeat_last_constraint
 from itsqp_exp.problems.selection import Selection, facts_of
 from itsqp_exp.problems.sets import BACKENDS, load_problem, select
 from itsqp_exp.runner.targets import GIVEN, import_target
+from itsqp_exp.solvers.method import Method
 from itsqp_exp.sources.fingerprint import fingerprint
-from itsqp_exp.sources.imports import PACKAGE, reachable_files
+from itsqp_exp.sources.problem_code import problem_code
 
 _KEYS = ("name", "rule", "members", "names", "file", "redundant", "backend", "_target_")
 _SELECTORS = tuple(field.name for field in fields(Selection))  # With a `_target_`, they are arguments like any other.
@@ -212,10 +213,10 @@ def identify(problems: ProblemSet) -> Identity:
         code = fingerprint(GIVEN[problems.target])
         definitions, files = [*definitions, code.digest, *map(_values_at_start, found)], code.files
     elif problems.target:
+        module, _, name = problems.target.rpartition(".")
         defined_in = getattr(import_target("problems._target_", problems.target), "__module__", "")
-        paths = reachable_files(problems.target.rpartition(".")[0], defined_in) or []
-        definitions += [source_digest(*paths), *map(_values_at_start, found)]
-        files = tuple(str(path) for path in paths if not path.is_relative_to(PACKAGE))
+        source, files = problem_code([module, defined_in], name, Method)
+        definitions += [source, *map(_values_at_start, found)]
     names = tuple(problem.name for problem in found)
     # An argument spelt out at its default is the same choice of problems.
     arguments = json.dumps(_changed(problems.target, json.loads(problems.arguments))) if problems.target else "{}"

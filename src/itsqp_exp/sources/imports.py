@@ -1,13 +1,9 @@
 """Which modules are whose, and the files on which numbers depend."""
 
-import ast
-import importlib.util
 import site
-import sys
 import sysconfig
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 
 from itsqp_exp.files import digest, source_digest
 
@@ -58,45 +54,3 @@ def compiled_core() -> str:
     """Part of the key of machine code."""
     files = [file for path in _core_paths() for file in (sorted(path.glob("*.py")) if path.is_dir() else [path])]
     return digest(*(file.read_bytes() for file in files))
-
-
-@cache
-def _imports(path: Path) -> list[str]:
-    """The names in a file's import statements that may be modules."""
-    names = []
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            base = "." * node.level + (node.module or "")
-            names += [base, *(f"{base}{'.' if node.module else ''}{alias.name}" for alias in node.names)]
-    return names
-
-
-def reachable_files(*roots: str) -> list[Path] | None:
-    """The files of the named modules, and of those they import, less other people's installed libraries.
-
-    This package's modules count only as roots. None if a root has no file, as in a notebook.
-    """
-    modules = [sys.modules.get(root) for root in roots]
-    if not all(Path(getattr(module, "__file__", None) or "").is_file() for module in modules):
-        return None
-    own = {module.__name__.partition(".")[0] for module in modules if module} - {"itsqp_exp"}
-    found: dict[str, Path] = {}
-
-    def visit(module: ModuleType | None) -> None:
-        path = Path(getattr(module, "__file__", None) or "")
-        if module is None or module.__name__ in found or path.suffix != ".py":
-            return
-        if is_ours(module.__name__):
-            if module not in modules:
-                return
-        elif module.__name__.partition(".")[0] not in own and is_library_file(str(path)):
-            return
-        found[module.__name__] = path
-        for name in _imports(path):
-            visit(sys.modules.get(importlib.util.resolve_name(name, module.__package__)))
-
-    for module in modules:
-        visit(module)
-    return [found[name] for name in sorted(found)]
