@@ -132,13 +132,16 @@ def test_what_cannot_be_compiled_faithfully_runs_as_python_and_names_the_line(wr
         ("self.old = it.x", f"{MOVE}\nself.g = it.x - self.old", "self.old = it.x"),
         ("self.old = None", f"self.old = it.x\n{MOVE}", "self.old = it.x"),
         ("self.a = self.b = np.zeros(it.n)", f"self.a = u\n{MOVE}", "self.a = self.b"),
+        ("", "old = it.x\nshift(it, step)\nself.g = it.x - old", "old = it.x"),
+        ("", f"old = clipped(it.x)\n{MOVE}\nself.g = it.x - old", "old = clipped"),
         ("self.kept = {}", f"self.kept['x'] = it.x\n{MOVE}", "self.kept['x']"),
         ("self.path = []", f"self.path.append(it.x)\n{MOVE}", "self.path.append"),
         ("", "old = it.x\nself.move(it, step)\nself.g = it.x - old", "old = it.x"),
     ],
 )
 def test_a_second_name_for_an_overwritten_array_is_named(write, start, step, culprit, caplog):
-    module = write(step, start, fields=f"def move(self, it, step):\n    {MOVE}")
+    top = f"def shift(it, step):\n    {MOVE}\ndef clipped(a):\n    if a @ a > 1e9:\n        return a / 2\n    return a"
+    module = write(step, start, top=top, fields=f"def move(self, it, step):\n    {MOVE}")
     assert line_of(module, culprit) in run(module, compiled=False, iterations=2).message
     assert ".copy()" in caplog.text
 

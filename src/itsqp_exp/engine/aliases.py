@@ -16,7 +16,7 @@ import numpy as np
 from itsqp_exp.native.reasons import place
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
-from itsqp_exp.sources.fingerprint import definition
+from itsqp_exp.sources.fingerprint import definition, fingerprint
 from itsqp_exp.sources.imports import is_ours
 
 # Calls that return their last argument, and those that return a view of their first or of their object.
@@ -34,12 +34,13 @@ NONE: Places = frozenset()
 class _Function(NamedTuple):
     file: str
     node: ast.FunctionDef
+    is_method: bool
 
     def place_of(self, node: ast.AST) -> str | None:
         if not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)):
             return None
         names = [argument.arg for argument in self.node.args.args]
-        if names[:1] == [node.value.id]:
+        if self.is_method and names[:1] == [node.value.id]:
             return f"self.{node.attr}"
         return f"it.{node.attr}" if node.value.id in names and node.attr in ("x", "c") else None
 
@@ -51,7 +52,22 @@ class _Function(NamedTuple):
         return {name: getattr(node, "lineno", 0) for name, node in found if name}
 
     def callee(self, node: ast.AST) -> str:
-        return (self.place_of(node.func) or "").removeprefix("self.") if isinstance(node, ast.Call) else ""
+        if not isinstance(node, ast.Call):
+            return ""
+        return (
+            node.func.id if isinstance(node.func, ast.Name) else (self.place_of(node.func) or "").removeprefix("self.")
+        )
+
+    def returned_arguments(self, call: ast.Call) -> list[ast.expr]:
+        """Those of a call's arguments that this function may return as they are."""
+        returned = {
+            ast.unparse(node.value) for node in ast.walk(self.node) if isinstance(node, ast.Return) and node.value
+        }
+        rebound = {
+            ast.unparse(name) for line in self.node.body if isinstance(line, ast.Assign) for name in line.targets
+        }
+        pairs = zip(self.node.args.args[self.is_method :], call.args, strict=False)
+        return [given for parameter, given in pairs if parameter.arg in returned - rebound]
 
 
 class _Reader:
@@ -75,6 +91,8 @@ class _Reader:
         """The arrays whose memory this expression may be."""
         if (name := self.function.place_of(node)) in self.arrays:
             return frozenset([str(name)])
+        if isinstance(node, ast.Call) and (own := self.functions.get(self.function.callee(node))):
+            return NONE.union(*map(self.places, own.returned_arguments(node)))
         match node:
             case ast.Name(id=local):
                 return self.aliases.get(local, (NONE, 0))[0]
@@ -174,9 +192,11 @@ def _sentence(where: str, name: str, array: str) -> str:
 
 @lru_cache(maxsize=256)
 def _faults(cls: type, arrays: tuple[tuple[str, int], ...], shared: tuple[tuple[str, str], ...]) -> str:
+    members = [(name, member, True) for name, member in inspect.getmembers_static(cls, inspect.isfunction)]
+    helpers = [(helper.__name__, helper, False) for helper in fingerprint(cls).helpers]
     functions = {
-        name: _Function(member.__code__.co_filename, node)
-        for name, member in inspect.getmembers_static(cls, inspect.isfunction)
+        name: _Function(member.__code__.co_filename, node, is_method)
+        for name, member, is_method in helpers + members
         if not is_ours(member.__module__) and (node := definition(member.__code__))
     }
     start, faults = functions.pop("start", None), []
