@@ -23,7 +23,7 @@ def _add_share_solved(report: Report, rows: pd.DataFrame, setting: str) -> None:
     shares = rows.groupby("label")[["solved", "refused"]].mean().loc[list(style.palette(rows.label))]
     at = rows.groupby("label").beta.agg(lambda values: " or ".join(map(words.number, sorted(set(values)))))
     listed = "; ".join(
-        f"{label} at β = {at[label]}: {solved:.0%}" + f" (it refuses {refused:.0%})" * (refused > 0)
+        f"{label} {solved:.0%} at beta {at[label]}" + f" (it refuses {refused:.0%})" * (refused > 0)
         for label, solved, refused in shares.itertuples()
     )
     report.finding(

@@ -23,7 +23,6 @@ from itsqp_exp.native.checks import Unfaithful
 from itsqp_exp.native.compiler import OPTIONS, call_type, emit_call
 from itsqp_exp.native.layout import Hidden, Layout, text_code
 from itsqp_exp.native.record import Vector
-from itsqp_exp.sources.imports import is_core
 
 _WORD = ir.IntType(64)
 _SCALARS = {"float": types.float64, "int": types.int64, "bool": types.boolean}
@@ -94,6 +93,10 @@ class Shared(NamedTuple):
     function: Callable[..., Any]
     signature: Any
 
+    def classes(self) -> list[type]:
+        records = [kind for kind in self.signature.args if isinstance(kind, RecordType)]
+        return [cls for kind in records for cls in _LAYOUTS[kind.name].classes]
+
 
 SHARED: dict[str, Shared] = {}
 
@@ -102,7 +105,7 @@ def _shared_type(kind: Any) -> Any:
     """The type as a shared function takes it, or None for one that it does not."""
     kind = types.unliteral(kind)
     if isinstance(kind, RecordType):
-        return kind if is_core(_LAYOUTS[kind.name].cls.__module__) else None
+        return None if _LAYOUTS[kind.name].is_users else kind
     plain = (*_SCALARS.values(), _VECTOR, _VECTOR.copy(ndim=2), _numba_type("generator"))
     return kind if kind in plain else None
 

@@ -5,13 +5,14 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from itsqp_exp.native.box import Box
 from itsqp_exp.native.record import Record
+from itsqp_exp.sources.imports import is_ours
 
 
 class Hidden(NamedTuple):
@@ -35,6 +36,16 @@ class Layout:
     cls: type
     fields: tuple[Field, ...]
     codes: str  # For `struct`.
+
+    @cached_property
+    def classes(self) -> tuple[type, ...]:
+        """Its own, then those of the records under it."""
+        inner = [cls for field in self.fields if isinstance(field.kind, Layout) for cls in field.kind.classes]
+        return tuple(dict.fromkeys([self.cls, *inner]))
+
+    @cached_property
+    def is_users(self) -> bool:
+        return not all(is_ours(cls.__module__) for cls in self.classes)
 
 
 @cache

@@ -26,7 +26,7 @@ from itsqp_exp.native.layout import Image, Layout
 from itsqp_exp.native.objects import Piece, build_piece
 from itsqp_exp.native.reasons import explain, explain_raising
 from itsqp_exp.sources.fingerprint import fingerprint
-from itsqp_exp.sources.imports import compiled_core, is_core, is_ours
+from itsqp_exp.sources.imports import compiled_core, is_core
 
 log = logging.getLogger(__name__)
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
@@ -53,7 +53,7 @@ def _shared_piece(need: Shared, wait: bool) -> Piece:
         _announce(_CORE)
         return build_piece(need.function, need.signature, need.symbol, False)
 
-    return cached("code", _key(need.symbol), build, wait=wait)
+    return cached("code", _key(need.symbol, fingerprint(*need.classes()).digest), build, wait=wait)
 
 
 def _with_needs(root: Piece) -> list[Piece]:
@@ -86,22 +86,14 @@ def _load(pieces: list[Piece]) -> int:
 
 
 @cache
-def _classes(layout: Layout) -> tuple[tuple[type, ...], bool]:
-    """The classes in a layout, and whether any is a user's."""
-    inner = [cls for field in layout.fields if isinstance(field.kind, Layout) for cls in _classes(field.kind)[0]]
-    classes = tuple(dict.fromkeys([layout.cls, *inner]))
-    return classes, not all(is_ours(cls.__module__) for cls in classes)
-
-
-@cache
 def _entry(layout: Layout, source: str) -> int | NotCompiled:
-    kind, (classes, foreign) = record_type(layout), _classes(layout)
+    kind, classes = record_type(layout), layout.classes
     code = fingerprint(*classes, frozen_only=True)
     symbol = f"program_{_key(kind.name, code.digest)}"
 
     def build() -> Piece:
         _announce(_title(classes))
-        if foreign:
+        if layout.is_users:
             dispatcher_of.cache_clear()
             for function in code.helpers:
                 register(function)
@@ -121,8 +113,7 @@ def _entry(layout: Layout, source: str) -> int | NotCompiled:
 
 def entry_of(layout: Layout) -> int:
     """The address of `advance` for this layout, and for the values that its globals have now."""
-    classes, foreign = _classes(layout)
-    entry = _entry(layout, fingerprint(*classes, frozen_only=True).digest if foreign else "")
+    entry = _entry(layout, fingerprint(*layout.classes, frozen_only=True).digest if layout.is_users else "")
     if isinstance(entry, NotCompiled):
         raise NotCompiled(*entry.args)
     return entry

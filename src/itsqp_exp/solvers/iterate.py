@@ -65,6 +65,7 @@ class Iterate(Record):
         require_sizes(x, self.n, out, self.n)
         return self._oracle.gradient(apart_from(out, x, self._spare), False, out)
 
+    @compiled_once
     def mean_gradient_at(self, x: Vector, batch: int, out: Vector) -> Vector:
         """The mean of `batch` fresh stochastic gradients."""
         self.samples += batch

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, copy, draw_normal, norm
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 
 Search = Literal["power", "random"]
@@ -43,6 +43,7 @@ class Lipschitz(Record):
             self.due = it.k + self.period
             self.estimate(it, g)
 
+    @compiled_once
     def estimate(self, it: Iterate, g: Vector) -> None:
         h = DISPLACEMENT
         if not (it.replayable or self.fixed_L):
