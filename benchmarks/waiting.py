@@ -106,7 +106,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks/waiting.csv"))
     arguments = parser.parse_args()
-    print(f"Timing this version and {arguments.baseline}, which takes about ten minutes.", flush=True)
+    print(f"Timing this version and {arguments.baseline}, which takes about twelve minutes.", flush=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         check_out(arguments.baseline, folder / "source")
