@@ -224,6 +224,9 @@ def test_results_are_written_while_mlflow_is_locked_or_down(moved):
     assert Tracker(moved).sync() == 2
 
 
+SOLVED_BY_BETA = (2, 5, 1, 4, 3)
+
+
 def column(page, name):
     """The cells of a column of the table of runs, from the top."""
     cells = page.locator(f'.ag-cell[col-id="{name}"]').evaluate_all(
@@ -239,23 +242,25 @@ def test_ui_links_answer_which_did_best_what_the_iterates_did_and_what_ran(tmp_p
     for seed in (0, 1):
         write_job(outputs, [solved] * 3 + [{"problem": MARKUP}], described, seed=seed)
         write_job(outputs, [FAILED_SOLVE if seed else solved] * 4, solver="lucky", seed=seed)
-    write_job(outputs, [solved] + [{}] * 3, noise=1e-5)
+    for beta, count in enumerate(SOLVED_BY_BETA, 1):  # In an order that neither names nor times share.
+        write_job(outputs, [solved] * count + [{}] * (8 - count), noise=1e-5, beta=float(beta))
+    low_noise = [f"{count / 8:g}" for count in sorted(SOLVED_BY_BETA, reverse=True)]
     shares = "metrics.`share_solved`"
     ui = command("ui", f"port={port}", "tracking.uri=sqlite:///mine.db", module=TRACKING)
     with browser_page() as page, started(ui, tmp_path, log) as process:
         links = wait_for(lambda: re.search(r"Runs: (\S+)\nOver seeds: (\S+)\n", log.read_text()))
         page.goto(links[1])
-        wait_for(lambda: column(page, shares) == ["1", "0.75", "0.75", "0.25", "0"], 90)
-        assert column(page, "metrics.`log10_final_kkt_median`") == ["-7", "-7", "-7", "0", "20"]
+        wait_for(lambda: column(page, shares) == ["1", "0.75", "0.75", *low_noise, "0"], 90)
+        assert column(page, "metrics.`log10_final_kkt_median`")[::8] == ["-7", "20"]
         name = page.get_by_text("lucky noise=0.1 beta=1 seed=0")
         assert name.evaluate("link => link.closest('.ag-cell').clientWidth") > 400
         page.get_by_test_id("search-box").fill("metrics.noise < 0.01")
         page.keyboard.press("Enter")
-        wait_for(lambda: column(page, shares) == ["0.25"], 90)
+        wait_for(lambda: column(page, shares) == low_noise, 90)
 
         page.goto(links[2])
         for shown, view, expected in (
-            ("Over seeds, best first", "Noise 1e-05", ["0.25"]),
+            ("Over seeds, best first", "Noise 1e-05", low_noise),
             ("Noise 1e-05", "Noise 0.1", ["0.75", "0.5"]),
         ):
             page.get_by_role("button", name=shown).click()

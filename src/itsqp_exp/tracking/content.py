@@ -31,7 +31,7 @@ SHARED_STEP = 0.1
 LOG_LIMIT = 20.0
 LOG_DECIMALS = 3
 # A view sorts by one key, so the error breaks ties in the share solved from within it.
-TIE_BREAK = 1e-8
+RANKING, TIE_BREAK = "ranking", 1e-8
 MAX_KEY_LENGTH, MAX_PARAMETER_LENGTH = 250, 6000
 
 
@@ -113,7 +113,7 @@ def scores(columns: Mapping[str, Any]) -> dict[str, float]:
     failed = np.isin(columns["status"], FAILURES) & ~refused
     shares = {"share_failed": float(np.mean(failed)), "share_refused": float(np.mean(refused))}
     ranking = summary["share_solved"] - TIE_BREAK * logarithms["log10_final_kkt_median"]
-    return summary | logarithms | shares | {"ranking": ranking}
+    return summary | logarithms | shares | {RANKING: ranking}
 
 
 def _median_curves(job: JobFile, traces: pa.Table) -> list[Point]:

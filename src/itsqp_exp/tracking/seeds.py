@@ -21,7 +21,7 @@ from itsqp_exp.tracking.labels import Label
 SUFFIX = " over seeds"
 NOTE_TAG = "mlflow.note.content"
 # MLflow cannot remove a metric, so only scores that stay finite as seeds are added.
-_KEPT = ("share_", "log10_")
+_KEPT = ("share_", "log10_", content.RANKING)
 
 
 class Summaries:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 from urllib.parse import quote
 
+from itsqp_exp.tracking.content import RANKING
 from itsqp_exp.tracking.experiment import Experiment
 from itsqp_exp.tracking.labels import SUPERSEDED_TAG
 
@@ -15,7 +16,7 @@ CURRENT = f"tags.{SUPERSEDED_TAG} = 'false'"
 # Tuning's hundreds of settings, on one seed each, would win by luck.
 REPORTED = f"{CURRENT} and params.study != 'tuning'"
 # Every run has it, and a failed solve counts against it.
-RANKED_BY = "metrics.`ranking`"
+RANKED_BY = f"metrics.`{RANKING}`"
 # MLflow lets an experiment have 40 views, and the user needs some.
 MAX_NOISE_VIEWS = 12
 # The table's own ids for the two columns that cannot be hidden.
