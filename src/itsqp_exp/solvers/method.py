@@ -25,6 +25,8 @@ class Method(Record):
     beta: Positive = 1.0
     # False for a method that is meant to run as plain Python.
     compilable: ClassVar[bool] = True
+    # True for a method that respects bounds and inequalities. A subclass with its own `step` must say so again.
+    takes_limits: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         _refuse_ignored_defaults(type(self))
@@ -51,6 +53,12 @@ class Method(Record):
 
     def finish(self, it: Iterate) -> None:
         """Move `it.x` to the point that the method returns, if that is not its last iterate."""
+
+
+def takes_limits(cls: type[Method]) -> bool:
+    """An inherited claim does not cover a new `step`, which may know nothing of limits."""
+    body = next(vars(base) for base in cls.__mro__ if {"takes_limits", "step"} & vars(base).keys())
+    return bool(body.get("takes_limits", False))
 
 
 def require_values(it: Iterate, method: str, max_variables: int) -> None:

@@ -1,0 +1,53 @@
+"""Limits on the variables and on the constraints' values."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.native.record import Vector
+
+
+class Limits(NamedTuple):
+    """Full vectors, with infinities where there is no limit. An equality has equal limits."""
+
+    x_lower: Vector
+    x_upper: Vector
+    c_lower: Vector
+    c_upper: Vector
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.x_lower).any() or np.isfinite(self.x_upper).any())
+
+    @property
+    def has_inequalities(self) -> bool:
+        return bool((self.c_lower != self.c_upper).any())
+
+
+def _side(given: Any, size: int, missing: float, name: str) -> Vector:
+    try:
+        entries = np.array(given)
+        if np.iscomplexobj(entries) or entries.dtype.kind in "US":
+            raise TypeError
+        side = np.where(np.equal(entries, None), missing, entries).astype(np.float64)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be real numbers, or None for no limit; it is {given!r:.60}.") from None
+    if sum(extent != 1 for extent in side.shape) > 1 or side.size not in (1, size):
+        raise InputError(f"{name} has shape {side.shape}; it must be one number, or have {size} entries.")
+    side = np.broadcast_to(side.ravel(), size).copy()
+    if (bad := np.flatnonzero(np.isnan(side) | (side == -missing))).size:
+        raise InputError(f"Entry {bad[0]} of {name} is {side[bad[0]]}; for no limit, write None or {missing}.")
+    side.flags.writeable = False
+    return side
+
+
+def read_limits(lower: Any, upper: Any, size: int, names: tuple[str, str]) -> tuple[Vector, Vector]:
+    """Two vectors of this size, from numbers or sequences with None for no limit. An error names the entry."""
+    low, high = _side(lower, size, -np.inf, names[0]), _side(upper, size, np.inf, names[1])
+    if (crossed := np.flatnonzero(low > high)).size:
+        i = crossed[0]
+        raise InputError(
+            f"Entry {i} of {names[0]} is {low[i]:.17g}, above {high[i]:.17g} in {names[1]}; swap or correct them."
+        )
+    return low, high
