@@ -1,6 +1,7 @@
 """What the commands share: KEY=VALUE arguments, and errors in a line or two."""
 
 import atexit
+import contextlib
 import gc
 import logging
 import sys
@@ -36,11 +37,19 @@ def describe_os_error(error: OSError) -> str:
     return f"{error.strerror or error}{place}. Check output_dir, and ITSQP_CACHE if it is set."
 
 
+class _ToStandardError(logging.Handler):
+    """To the present standard error. Logging to a closed one prints the exception at hand, with any password in it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 def show_messages() -> None:
     """Send the package's notices to standard error, as plain lines."""
     logger = logging.getLogger("itsqp_exp")
     if not logger.handlers:
-        logger.addHandler(logging.StreamHandler())
+        logger.addHandler(_ToStandardError())
         logger.setLevel(logging.INFO)
         logger.propagate = False
 
