@@ -1,4 +1,4 @@
-"""`finish=average`: the finish of `auto`, for any method."""
+"""`finish=average`: the mean of the last iterates, pulled onto the constraints, for any method."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from itsqp_exp.engine.stepper import FINISH
 from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.solvers.averaging import NoiseMeter, TailAverage, steepest_descent
 from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.limited_average import LimitedAverage
 from itsqp_exp.solvers.restoration import Restoration
 
 
@@ -14,20 +15,42 @@ class AveragedFinish(Record):
 
     def __init__(self, it: Iterate, x: Vector, counts_samples: bool) -> None:
         vars(it).update(_keeps_gradient=True, _gradient=np.zeros(it.n))
-        self.it, self.x, self.u = it, x, np.zeros(it.n)
+        self.it, self.x = it, x
         self.counts_samples, self.spent = counts_samples, 0
-        self.noise, self.average = NoiseMeter(it.n), TailAverage(it.n, it.budget)
-        self.restoration = Restoration(it, dogleg=True)
+        self.start(it)
 
     def advance(self, action: int) -> bool:
         """After a step, while J is still that of the point it left; or at the end."""
         it = self.it
         if action == FINISH:
-            self.average.finish(it, self.noise, self.restoration)
+            self.finish(it)
             return True
         if it._has_gradient:
             it._has_gradient = 0
-            self.noise.observe(steepest_descent(it, it._gradient, self.u), self.average.count)
-            self.average.add(self.x, self.u, self.spent)
+            self.add(it)
         self.spent = max(it.k + 1, it.samples if self.counts_samples else 0)
         return True
+
+    def start(self, it: Iterate) -> None:
+        self.u, self.noise, self.average = np.zeros(it.n), NoiseMeter(it.n), TailAverage(it.n, it.budget)
+        self.restoration = Restoration(it, dogleg=True)
+
+    def add(self, it: Iterate) -> None:
+        self.noise.observe(steepest_descent(it, it._gradient, self.u), self.average.count)
+        self.average.add(self.x, self.u, self.spent)
+
+    def finish(self, it: Iterate) -> None:
+        self.average.finish(it, self.noise, self.restoration)
+
+
+class LimitedFinish(AveragedFinish):
+    """The same with bounds or inequalities."""
+
+    def start(self, it: Iterate) -> None:
+        self.limited = LimitedAverage(it)
+
+    def add(self, it: Iterate) -> None:
+        self.limited.add(self.x, it._gradient, self.spent)
+
+    def finish(self, it: Iterate) -> None:
+        self.limited.finish(it, True)

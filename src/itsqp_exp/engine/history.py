@@ -17,7 +17,7 @@ COLUMNS = (
 class History(Record):
     """A row for each marked iterate and for the final point, in the problem's own units.
 
-    It is also the simplest watcher of a loop: `observe`, `after_step`, `is_satisfied` and `conclude`.
+    It is also the simplest watcher of a loop: `is_due`, `observe`, `after_step`, `is_satisfied` and `conclude`.
     """
 
     def __init__(self, it: Iterate, marks: NDArray[np.int64]) -> None:
@@ -36,11 +36,11 @@ class History(Record):
         return {name: getattr(self, name)[: self.rows] for name in (*COLUMNS, "x")}
 
     def violation(self, it: Iterate) -> float:
-        return norm_inf(self.model.in_own_units(it.c, self.work_m))
+        return norm_inf(self.model.in_own_units(it.violation, self.work_m))
 
     def jtc(self, it: Iterate) -> Vector:
         self.products += 1
-        weights = self.model.in_own_units(self.model.in_own_units(it.c, self.work_m), self.work_m)
+        weights = self.model.in_own_units(self.model.in_own_units(it.violation, self.work_m), self.work_m)
         return it.J.transpose_times(weights, self.work_n)
 
     def note_rank(self, it: Iterate) -> int:

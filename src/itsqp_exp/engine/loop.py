@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from itsqp_exp.engine.finish import AveragedFinish
+from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
 from itsqp_exp.linalg.vectors import copy, dot
@@ -16,19 +16,23 @@ from itsqp_exp.solvers.method import Method
 # Why a loop ended: the method returned a point, the watcher had seen enough, a number was not finite,
 # or the method needs full rank.
 RUNNING, RETURNED, SATISFIED, NOT_FINITE, NO_FULL_RANK = range(5)
+# A step that ends within this share of its length of a bound has reached it; and so has a whole run.
+ROUNDING, ARRIVED = 1e-15, 1e-13
 
 
 class Loop(Record):
-    """`watcher` is a `History`, or anything else with its four calls."""
+    """`watcher` is a `History`, or anything else with its five calls."""
 
     def __init__(self, it: Iterate, method: Method, watcher: Any, settings: Settings) -> None:
         stepper = Stepper(method, it)
         self.it, self.watcher, self.stepper, self.report = it, watcher, Box(stepper), stepper.report
         self.max_samples = settings.sample_budget or 2**62
         self.previous_x, self.previous_samples = it.x.copy(), 0  # The last iterate that was finite.
-        self.averages = settings.finish == "average"
+        self.start = it.x.copy()
+        self.averages = settings.finish == "average" and not method.ends_averaged()
         counts_samples = settings.sample_budget is not None
-        self.average = Box(AveragedFinish(it, self.previous_x, counts_samples) if self.averages else None)
+        finish = LimitedFinish if it.has_limits else AveragedFinish
+        self.average = Box(finish(it, self.previous_x, counts_samples) if self.averages else None)
         self.started = False
         self.ending = RUNNING
 
@@ -73,7 +77,10 @@ class Loop(Record):
         if self.averages:
             advance_box(self.average, STEP)
         it.k += 1
-        self.arrive(False)
+        if it._moved or self.watcher.is_due(it, False):
+            it._region.snap(it.x, self.previous_x, ROUNDING)
+            self.arrive(False)
+        it._moved = True
 
     def on_passing(self) -> bool:
         """End one step and begin the next; but leave the budget's last step for the method's return to end."""
@@ -101,6 +108,7 @@ class Loop(Record):
         if self.ending == RUNNING:
             copy(self.it.x, self.previous_x)
             advance_box(self.average if self.averages else self.stepper, FINISH)
+            self.it._region.snap(self.it.x, self.start, ARRIVED)
         self.arrive(True)
         if self.ending == RUNNING:
             self.ending = RETURNED

@@ -10,18 +10,20 @@ from itsqp_exp.engine.aliases import alias_warning
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
-from itsqp_exp.errors import notify_once
+from itsqp_exp.errors import Refusal, notify_once
 from itsqp_exp.linalg.krylov import Identity, Symmetric
 from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
 from itsqp_exp.linalg.vectors import norm_inf
+from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.models import Model, NativeModel
 from itsqp_exp.problems.oracle import Oracle
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.method import Method, takes_limits
+from itsqp_exp.solvers.registry import takers_of_limits
 
-NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM = range(3)
+NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM = range(4)
 LARGEST_SCALED_GRADIENT = 100.0
 
 
@@ -42,24 +44,47 @@ def _rescale(it: Iterate, settings: Settings) -> None:
         model.rescaled, vars(it.J)["filled"] = True, False
         steepness = norm_inf(it.mean_gradient_at(it.x, 1, np.empty(it.n)))  # The true gradient would leak.
         oracle.factor /= float(np.fmax(1.0, steepness / LARGEST_SCALED_GRADIENT))
+    it.c_lower *= model.row_factors
+    it.c_upper *= model.row_factors
 
 
-def prepare(problem: Problem, method: Method, settings: Settings, native: bool = False) -> tuple[Iterate, Method]:
-    """The first iterate, on the problem's kernels if `native`, else on its callables; and `method`, started."""
+def _variable_factors(problem: Problem, largest: float) -> Vector | None:
+    """Log-uniform between `largest` and its inverse, and fixed by the problem's name."""
+    if largest == 1.0:
+        return None
+    if problem.hessian is not None:
+        raise Refusal("variable_factor does not apply to a problem's own `hessian`; leave out one of them.")
+    return np.exp(abs(np.log(largest)) * generator(0, problem.name, UNITS_STREAM).uniform(-1.0, 1.0, problem.n))
+
+
+def first_iterate(problem: Problem, settings: Settings, native: bool) -> Iterate:
+    """On the problem's kernels if `native`, else on its callables."""
+    factors = _variable_factors(problem, settings.variable_factor)
     H, M = (Identity() if function is None else Symmetric() for function in (problem.hessian, problem.preconditioner))
     jacobians: tuple[Any, Any]
     if native and problem.kernels:
-        model: Model = NativeModel(problem, problem.kernels)
+        model: Model = NativeModel(problem, problem.kernels, factors)
         structure = structure_of(problem.kernels.pattern)
         jacobians = PatternJacobian(structure), PatternJacobian(structure)
     else:
-        model = Model(problem)
+        model = Model(problem, factors)
         jacobians = MatrixJacobian(problem.m, problem.n, M), MatrixJacobian(problem.m, problem.n, M)
     noise, own = (generator(settings.seed, problem.name, stream) for stream in (NOISE_STREAM, METHOD_STREAM))
     oracle = Oracle(model, problem.n, settings.noise, settings.noise_model)
-    it = Iterate(problem.x0, oracle, jacobians, (H, M), (noise, own), settings.budget)
+    x0 = problem.x0 if factors is None else problem.x0 * factors
+    it = Iterate(x0, oracle, jacobians, (H, M), (noise, own), settings.budget)
     _rescale(it, settings)
-    method = copy.copy(method)
+    return it
+
+
+def prepare(problem: Problem, method: Method, settings: Settings, native: bool = False) -> tuple[Iterate, Method]:
+    """The first iterate, and a copy of `method` that has been started."""
+    if problem.has_limits and not takes_limits(type(method)):
+        raise Refusal(
+            f"{type(method).__name__} takes no bounds or inequalities; use {', '.join(takers_of_limits())}. "
+            "A method of your own that respects them sets `takes_limits = True` beside its `step`."
+        )
+    it, method = first_iterate(problem, settings, native), copy.copy(method)
     method.prepare(it)
     it._warning = alias_warning(method, it)
     notify_once(it._warning)

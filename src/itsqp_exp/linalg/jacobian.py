@@ -21,6 +21,7 @@ class Jacobian(Record, ABC):
         self.products = 0
         self.factorized = False
         self.factorizations = 0
+        self.version = 0  # Grows whenever the entries change.
 
     @abstractmethod
     def times(self, p: Vector, out: Vector) -> Vector:
@@ -53,6 +54,10 @@ class Jacobian(Record, ABC):
     @abstractmethod
     def toarray(self) -> Vector:
         """J as a new m x n array, which takes time and memory of order m n; for an operator, m products."""
+
+    def write_to(self, array: Vector) -> None:
+        """Into the first m rows of an array with n columns."""
+        array[: self.m] = self.toarray()
 
     @abstractmethod
     def distance(self, other: "Jacobian") -> float:

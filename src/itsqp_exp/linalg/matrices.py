@@ -31,6 +31,11 @@ def _same(a: Any, b: Any) -> bool:
     return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
 
 
+def _diagonal(entries: Vector, partner: Any) -> Any:
+    diagonal = sparse.diags_array(entries)
+    return aslinearoperator(diagonal) if isinstance(partner, LinearOperator) else diagonal
+
+
 class MatrixJacobian(Jacobian):
     """Holds whatever the problem's `jacobian(x)` returns, and factorizes it only when it has changed."""
 
@@ -40,17 +45,19 @@ class MatrixJacobian(Jacobian):
         self.held: list[Any] = [None, None]  # The matrix and its transpose.
         self.factor: Factor
 
-    def update(self, matrix: Any, row_factors: Vector | None = None) -> None:
+    def update(self, matrix: Any, row_factors: Vector | None = None, column_factors: Vector | None = None) -> None:
         if sparse.issparse(matrix):
             matrix = matrix.toarray() if self.m * self.n <= SMALL else sparse.csr_array(matrix)
-        if row_factors is not None:
-            diagonal = sparse.diags_array(row_factors)
-            matrix = (aslinearoperator(diagonal) if isinstance(matrix, LinearOperator) else diagonal) @ matrix
+        if row_factors is not None and self.m:
+            matrix = _diagonal(row_factors, matrix) @ matrix
+        if column_factors is not None:
+            matrix = matrix @ _diagonal(column_factors, matrix)
         if not _same(matrix, self.held[0]):
             # A copy, since the caller may fill the same array again.
             matrix = matrix if isinstance(matrix, LinearOperator) else matrix.astype(np.float64)
             self.held = [matrix, matrix.T]
             self.factorized = False
+            self.version += 1
 
     def factors(self) -> Factor:
         if not self.factorized:

@@ -75,11 +75,16 @@ class PatternJacobian(Jacobian):
 
     def changed(self) -> None:
         self.filled, self.factorized = True, False
+        self.version += 1
 
     def scale_rows(self, factors: Vector) -> None:
         for i in range(self.m):
             for k in range(self.starts[i], self.starts[i + 1]):
                 self.values[k] *= factors[i]
+
+    def scale_columns(self, factors: Vector) -> None:
+        for k in range(self.values.size):
+            self.values[k] *= factors[self.columns[k]]
 
     @compiled_once
     def factorize(self) -> None:
@@ -96,10 +101,7 @@ class PatternJacobian(Jacobian):
 
     def factorize_pivoted(self) -> None:
         self.refinements = -1
-        for i in range(self.m):
-            row = fill(0.0, self.pivoted.rows.a[i])
-            for k in range(self.starts[i], self.starts[i + 1]):
-                row[self.columns[k]] = self.values[k]
+        self.write_to(self.pivoted.rows.a)
         self.pivoted.factorize()
 
     def is_pivoted(self) -> bool:
@@ -173,11 +175,15 @@ class PatternJacobian(Jacobian):
         return out
 
     def toarray(self) -> Vector:
-        array = np.zeros((self.m, self.n))
-        for i in range(self.m):
-            for k in range(self.starts[i], self.starts[i + 1]):
-                array[i, self.columns[k]] = self.values[k]
+        array = np.empty((self.m, self.n))
+        self.write_to(array)
         return array
+
+    def write_to(self, array: Vector) -> None:
+        for i in range(self.m):
+            row = fill(0.0, array[i])
+            for k in range(self.starts[i], self.starts[i + 1]):
+                row[self.columns[k]] = self.values[k]
 
     def distance(self, other: Any) -> float:
         total = 0.0

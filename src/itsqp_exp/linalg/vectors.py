@@ -135,3 +135,95 @@ def _apart_from(out: Vector, a: Vector, spare: Vector) -> Vector:
 def apart_from(out: Vector, a: Vector, spare: Vector) -> Vector:
     """`a`, or if it shares memory with `out`, a copy of it in `spare`."""
     return copy(a, spare[: a.size]) if np.may_share_memory(a, out) else a
+
+
+def _divide(a: Vector, b: Vector, out: Vector) -> Vector:
+    require_sizes(a, out.size, b, out.size)
+    for i in range(out.size):
+        out[i] = a[i] / b[i]
+    return out
+
+
+@compiled_as(_divide)
+def divide(a: Vector, b: Vector, out: Vector) -> Vector:
+    """out = a / b, entry by entry."""
+    return np.divide(a, b, out=out)
+
+
+def _clip(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
+    require_sizes(a, lower.size, out, upper.size)
+    for i in range(out.size):
+        out[i] = lower[i] if a[i] < lower[i] else upper[i] if a[i] > upper[i] else a[i]
+    return out
+
+
+@compiled_as(_clip)
+def clip(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
+    """NaN stays NaN."""
+    return np.minimum(np.maximum(a, lower), upper, out=out)
+
+
+def _excess(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
+    require_sizes(a, lower.size, out, upper.size)
+    for i in range(out.size):
+        out[i] = a[i] - (lower[i] if a[i] < lower[i] else upper[i] if a[i] > upper[i] else a[i])
+    return out
+
+
+@compiled_as(_excess)
+def excess(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
+    """How far each entry is outside its limits, with a sign. NaN where it is not finite."""
+    return np.subtract(a, np.minimum(np.maximum(a, lower), upper), out=out)
+
+
+def _pick(side: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
+    for i in range(out.size):
+        out[i] = lower[i] if side[i] < 0.0 else upper[i] if side[i] > 0.0 else otherwise[i]
+    return out
+
+
+@compiled_as(_pick)
+def pick(side: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
+    """The lower or the upper entry where `side` is negative or positive. It checks no size."""
+    out[:] = np.where(side < 0.0, lower, np.where(side > 0.0, upper, otherwise))
+    return out
+
+
+def _least(a: Vector) -> float:
+    found = np.inf
+    for i in range(a.size):
+        found = a[i] if a[i] < found else found
+    return found
+
+
+@compiled_as(_least)
+def least(a: Vector) -> float:
+    """The smallest entry that is not NaN."""
+    return np.float64(np.fmin.reduce(a, initial=np.inf))
+
+
+def _rows_times(a: Vector, p: Vector, out: Vector) -> Vector:
+    for i in range(out.size):
+        out[i] = dot(a[i, : p.size], p)
+    return out
+
+
+@compiled_as(_rows_times)
+def rows_times(a: Vector, p: Vector, out: Vector) -> Vector:
+    """out = A p, with A as much of the top left of `a` as the two vectors need."""
+    out[:] = a[: out.size, : p.size] @ p
+    return out
+
+
+def _add_rows(a: Vector, s: float, w: Vector, out: Vector) -> Vector:
+    for i in range(w.size):
+        if w[i] != 0.0:
+            add_scaled(out, s * w[i], a[i, : out.size], out)
+    return out
+
+
+@compiled_as(_add_rows)
+def add_rows(a: Vector, s: float, w: Vector, out: Vector) -> Vector:
+    """out += s A' w, with A as in `rows_times`."""
+    out += (s * w) @ a[: w.size, : out.size]
+    return out

@@ -1,40 +1,71 @@
 """A problem as the solver evaluates it: through its kernels, or through its Python callables.
 
-Both models multiply the constraints by `row_factors` once `rescaled` is set. The objective and its
-gradients stay in the problem's own units.
+Both models shift equalities to c = 0, and multiply the constraints by `row_factors` once `rescaled` is set. They take
+points whose entries are those of the problem times `x_factors`. The objective and its gradients stay in the problem's
+own units.
 """
 
 from typing import Any
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import draw_normal, multiply
+from itsqp_exp.linalg.vectors import add_scaled, clip, divide, draw_normal, multiply, pick
 from itsqp_exp.native.kernel import call
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.problem import Kernels, Problem
 
 
 class Model(Record):
     """Evaluates the Python callables. They get a copy of x, so they may keep or change it."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, x_factors: Vector | None = None) -> None:
         self.problem = problem
         self.has_gradient = problem.gradient is not None
         self.is_random = problem.sample is not None
         self.row_factors = np.ones(problem.m)
         self.rescaled = False
         self.seed = 0
+        limits = problem.limits
+        self.targets = np.where(limits.c_lower == limits.c_upper, limits.c_lower, 0.0)
+        self.shifted = bool(self.targets.any())
+        self.stretched = x_factors is not None
+        self.x_factors = np.ones(0) if x_factors is None else x_factors
+        self.x_units, self.own_x, self.sides = 1.0 / self.x_factors, *np.zeros((2, self.x_factors.size))
+        self.x_lower, self.x_upper = (side[: self.x_factors.size].copy() for side in limits[:2])
+
+    def limits(self) -> tuple[Vector, Vector]:
+        """The lower and the upper limits on (c, x), before any `row_factors`."""
+        own, factors = self.problem.limits, self.x_factors if self.stretched else 1.0
+        lower = np.append(own.c_lower - self.targets, own.x_lower * factors)
+        return lower, np.append(own.c_upper - self.targets, own.x_upper * factors)
+
+    def own_point(self, x: Vector) -> Vector:
+        """x in the problem's own units, valid until the next call."""
+        return self.unstretched(x) if self.stretched else x
+
+    @compiled_once
+    def unstretched(self, x: Vector) -> Vector:
+        """Rounding takes no entry off its bound, or past it."""
+        for j in range(x.size):
+            factor = self.x_factors[j]
+            self.sides[j] = -1.0 if x[j] == self.x_lower[j] * factor else 1.0 if x[j] == self.x_upper[j] * factor else 0.0
+        own = clip(divide(x, self.x_factors, self.own_x), self.x_lower, self.x_upper, self.own_x)
+        return pick(self.sides, self.x_lower, self.x_upper, own, own)
+
+    def adjusted(self, c: Vector) -> Vector:
+        if self.shifted:
+            add_scaled(c, -1.0, self.targets, c)
+        return multiply(c, self.row_factors, c) if self.rescaled else c
 
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        out[:] = self.problem.constraints(x.copy())
-        return multiply(out, self.row_factors, out) if self.rescaled else out
+        out[:] = self.problem.constraints(self.own_point(x).copy())
+        return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
         self.constraints(x, c)
-        matrix = self.problem.jacobian(x.copy())
-        J.update(
-            matrix if hasattr(matrix, "shape") else np.asarray(matrix), self.row_factors if self.rescaled else None
-        )
+        matrix = self.problem.jacobian(self.own_point(x).copy())
+        factors = self.row_factors if self.rescaled else None, self.x_units if self.stretched else None
+        J.update(matrix if hasattr(matrix, "shape") else np.asarray(matrix), *factors)
 
     def in_own_units(self, y: Vector, out: Vector) -> Vector:
         """y over the factors that multiply the constraints."""
@@ -47,14 +78,14 @@ class Model(Record):
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         for function, matrix in ((self.problem.hessian, H), (self.problem.preconditioner, M)):
             if function is not None:
-                matrix.hold(function(x.copy()))
+                matrix.hold(function(self.own_point(x).copy()))
 
     def objective(self, x: Vector) -> float:
-        return np.nan if self.problem.objective is None else float(self.problem.objective(x.copy()))
+        return np.nan if self.problem.objective is None else float(self.problem.objective(self.own_point(x).copy()))
 
     def gradient(self, x: Vector, out: Vector) -> Vector:
         assert self.problem.gradient is not None
-        out[:] = self.problem.gradient(x.copy())
+        out[:] = self.problem.gradient(self.own_point(x).copy())
         return out
 
     def draw(self, rng: np.random.Generator) -> None:
@@ -63,15 +94,15 @@ class Model(Record):
 
     def sample(self, x: Vector, out: Vector) -> Vector:
         assert self.problem.sample is not None
-        out[:] = self.problem.sample(x.copy(), np.random.default_rng(self.seed))
+        out[:] = self.problem.sample(self.own_point(x).copy(), np.random.default_rng(self.seed))
         return out
 
 
 class NativeModel(Model):
     """Evaluates the kernels; fit for compiled code."""
 
-    def __init__(self, problem: Problem, kernels: Kernels) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, kernels: Kernels, x_factors: Vector | None = None) -> None:
+        super().__init__(problem, x_factors)
         self.linear = kernels.linear
         self.w, self.value = np.zeros(kernels.draws), np.zeros(1)
         self.constraint_kernel, self.linearization_kernel = kernels.constraints.load(), kernels.linearization.load()
@@ -80,18 +111,20 @@ class NativeModel(Model):
         )
 
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        call(self.constraint_kernel, x, x, out, out)
-        return multiply(out, self.row_factors, out) if self.rescaled else out
+        call(self.constraint_kernel, self.own_point(x), x, out, out)
+        return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
         if self.linear and J.filled:
             self.constraints(x, c)
             return
-        call(self.linearization_kernel, x, x, c, J.values)
+        call(self.linearization_kernel, self.own_point(x), x, c, J.values)
         J.changed()
+        self.adjusted(c)
         if self.rescaled:
-            multiply(c, self.row_factors, c)
             J.scale_rows(self.row_factors)
+        if self.stretched:
+            J.scale_columns(self.x_units)
 
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         pass
@@ -99,16 +132,16 @@ class NativeModel(Model):
     def objective(self, x: Vector) -> float:
         if self.objective_kernel == 0:
             return np.nan
-        call(self.objective_kernel, x, x, self.value, self.value)
+        call(self.objective_kernel, self.own_point(x), x, self.value, self.value)
         return float(self.value[0])
 
     def gradient(self, x: Vector, out: Vector) -> Vector:
-        call(self.gradient_kernel, x, x, out, out)
+        call(self.gradient_kernel, self.own_point(x), x, out, out)
         return out
 
     def draw(self, rng: np.random.Generator) -> None:
         draw_normal(rng, self.w)
 
     def sample(self, x: Vector, out: Vector) -> Vector:
-        call(self.sample_kernel, x, self.w, out, out)
+        call(self.sample_kernel, self.own_point(x), self.w, out, out)
         return out

@@ -5,7 +5,7 @@ import numpy as np
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import Report
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.scoring.criteria import FEASIBLE, kkt_target, stationary
 from itsqp_exp.scoring.endings import is_infeasible_stationary
@@ -16,9 +16,13 @@ TAU_START, TAU_SIGMA, TAU_EPSILON = 1.0, 0.1, 0.01
 
 
 class Monitor(Record):
-    """A loop's watcher that adds, to its history, all that takes the true gradient."""
+    """A loop's watcher that adds, to its history, all that takes the true gradient.
+
+    It measures on `it`, which is the method's own iterate unless the variables have other units there.
+    """
 
     def __init__(self, it: Iterate, settings: Settings, rng: np.random.Generator) -> None:
+        self.it, self.region, self.zero = it, it._region.another(), np.zeros(it.n)
         self.oracle, self.model, self.rng = it._oracle, it._model, rng
         self.history = History(it, settings.marks())
         self.traced_kkt = np.full(self.history.capacity, np.nan)
@@ -49,12 +53,23 @@ class Monitor(Record):
         return mean
 
     def lagrangian_gradient(self, it: Iterate) -> Vector:
-        """P grad f, which is Eq. 12's grad f + J'y. Scaling the constraints does not change P."""
+        """-P grad f, from Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
+
+        Scaling the constraints changes neither.
+        """
         gradient = self.oracle.exact(it.x) if self.model.has_gradient else self.estimate_gradient(it.x)
-        return it.J.project(gradient, self.work_n)
+        return self.region.project_tangent(scaled(-1.0, gradient, self.work_n), self.zero, self.work_n)
+
+    def is_due(self, it: Iterate, final: bool) -> bool:
+        return self.every_iterate or self.history.is_due(it, final)
 
     @compiled_once
-    def observe(self, it: Iterate, final: bool) -> bool:
+    def observe(self, seen: Iterate, final: bool) -> bool:
+        it, products = self.it, self.it.J.products
+        if seen._model.stretched:
+            copy(seen._model.own_point(seen.x), it.x)
+            it.k, it.samples = seen.k, seen.samples
+            it.refresh()
         self.infeasibility, self.kkt = self.history.violation(it), np.nan
         traced = self.history.is_due(it, final)
         feasible = self.infeasibility <= FEASIBLE
@@ -62,6 +77,7 @@ class Monitor(Record):
         if self.measures and (traced or (self.model.has_gradient and (candidate or self.every_iterate))):
             residual = self.lagrangian_gradient(it)
             self.kkt = norm_inf(residual)
+            self.history.products += it.J.products - products
             if not np.isfinite(self.kkt):
                 return False
             if candidate and (not feasible or self.best_infeasibility > FEASIBLE or self.kkt < self.best_kkt):
@@ -77,16 +93,17 @@ class Monitor(Record):
 
     def accumulate(self, it: Iterate, residual: Vector) -> None:
         self.sum_lagrangian_squared += dot(residual, residual)
-        self.sum_c += norm(self.model.in_own_units(it.c, self.work_m))
+        self.sum_c += norm(self.model.in_own_units(it.violation, self.work_m))
         self.sum_jtc_squared += norm(self.history.jtc(it)) ** 2
 
     def is_satisfied(self) -> bool:
         return self.early_stop and self.infeasibility <= FEASIBLE and self.kkt <= self.stationary
 
-    def after_step(self, it: Iterate, report: Report) -> None:
-        self.history.after_step(it, report)
+    def after_step(self, seen: Iterate, report: Report) -> None:
+        it = self.it
+        self.history.after_step(seen, report)
         if np.isnan(report.tau):
-            if self.oracle.has_true_gradient:
+            if self.oracle.has_true_gradient and not seen._model.stretched:
                 self.update_tau(it, report.v)
             if self.history.has_row(it):
                 self.history.tau[self.history.rows - 1] = self.tau
@@ -97,11 +114,11 @@ class Monitor(Record):
             slope = self.oracle.factor * dot(self.oracle.true_gradient, v)
             if slope > 0.0:
                 self.history.products += 1
-                reduction = it.c_norm - norm(add_scaled(it.c, 1.0, it.J.times(v, self.work_m), self.work_m))
+                reduction = it.c_norm - it.violation_norm(add_scaled(it.c, 1.0, it.J.times(v, self.work_m), self.work_m))
                 if reduction > 1e-10 * it.c_norm and self.tau * slope > (1.0 - TAU_SIGMA) * reduction:
                     self.tau = min((1.0 - TAU_EPSILON) * self.tau, (1.0 - TAU_SIGMA) * reduction / slope)
 
-    def conclude(self, it: Iterate) -> None:
-        products = it.J.products
+    def conclude(self, seen: Iterate) -> None:
+        it, products = self.it, self.it.J.products
         self.stuck = is_infeasible_stationary(it, self.infeasibility, self.work_n, self.work_m)
         self.history.products += it.J.products - products

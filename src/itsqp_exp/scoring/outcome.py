@@ -79,7 +79,7 @@ def _own_variance(loop: Loop) -> float:
         return 0.0
     monitor.batch = VARIANCE_BATCH
     if monitor.model.has_gradient:
-        monitor.estimate_gradient(loop.it.x)
+        monitor.estimate_gradient(monitor.it.x)
     variance, mean = monitor.variance, monitor.estimate_gradient(monitor.model.problem.x0.copy())
     return float(min(variance, monitor.variance + mean @ mean / mean.size or np.inf))
 
@@ -113,7 +113,7 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         samples_to_solve=min(monitor.samples_to_solve, float(it.samples) if solved else np.inf),
         kkt_estimated=not monitor.model.has_gradient,
         min_rank=history.min_rank,
-        jacobian_products=it.J.products + it._other_J.products - history.products,
+        jacobian_products=it.J.products + it._other_J.products - (history.products if monitor.it is it else 0),
         factorizations=it.J.factorizations + it._other_J.factorizations,
         capped_solves=loop.method.capped_solves,
         mean_jtc_squared=means[0],
@@ -122,7 +122,7 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         compiled=compiled,
         seconds=seconds,
         message=message,
-        x=loop.final_x(),
+        x=it._model.own_point(loop.final_x()),
         best_x=monitor.best_x,
         trace=trace,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from itsqp_exp.engine.drive import run_compiled, run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
-from itsqp_exp.engine.setup import WATCHER_STREAM, generator, prepare
+from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
 from itsqp_exp.errors import InputError, notify_once
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
@@ -23,7 +23,8 @@ from itsqp_exp.solvers.registry import make_method
 
 def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> Loop:
     it, method = prepare(problem, method, settings, native)
-    return Loop(it, method, Monitor(it, settings, generator(settings.seed, problem.name, WATCHER_STREAM)), settings)
+    own = it if settings.variable_factor == 1.0 else first_iterate(problem, replace(settings, variable_factor=1.0), native)
+    return Loop(it, method, Monitor(own, settings, generator(settings.seed, problem.name, WATCHER_STREAM)), settings)
 
 
 def _read_arguments(problem: Any, method: Any, settings: Settings, keys: dict[str, Any]) -> tuple[Any, Any, Settings]:

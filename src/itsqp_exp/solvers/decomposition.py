@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from itsqp_exp.errors import Refusal
 from itsqp_exp.linalg.krylov import LeastSquaresCG, Minres, ProjectedCG, dogleg_point
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, scaled
 from itsqp_exp.native.record import Vector
@@ -26,6 +27,8 @@ class Decomposition(Method):
     minres_iterations: Count | None = None  # The cap; 5 (n + m) by default.
 
     def start(self, it: Iterate) -> None:
+        if it.has_limits and not (self.normal == "dogleg" and self.tangential == "exact" and it.H.is_identity):
+            raise Refusal("With bounds or inequalities, leave `normal` and `tangential` at their defaults, and H at I.")
         self.g, self.d = np.zeros(it.n), np.zeros(it.n)
         self.Jtc, self.work_n, self.work_m = np.zeros(it.n), np.zeros(it.n), np.zeros(it.m)
         self.cg = LeastSquaresCG(it.m, it.n)
@@ -36,7 +39,9 @@ class Decomposition(Method):
     def normal_step(self, it: Iterate) -> Vector:
         """v for Eq. 4, with at least the Cauchy decrease of Eq. 5."""
         v = self.v
-        radius = self.omega * norm(it.J.transpose_times(it.c, self.Jtc))
+        radius = self.omega * norm(it.J.transpose_times(it.violation, self.Jtc))
+        if it.has_limits:  # This damping keeps a step within the radius.
+            return it._region.normal_step(1.0 / np.sqrt(self.omega), radius, v)
         if radius == 0.0:
             return fill(0.0, v)
         if self.normal == "dogleg":
@@ -62,9 +67,15 @@ class Decomposition(Method):
         """|c + J p|."""
         return norm(add_scaled(it.c, 1.0, it.J.times(p, self.work_m), self.work_m))
 
+    def limited_step(self, it: Iterate, g: Vector, v: Vector, length: float) -> Vector:
+        """The u for which `length` u is the allowed step from x + v nearest to -`length` g."""
+        return scaled(1.0 / length, it.project_tangent(scaled(-length, g, self.u), v, self.u), self.u)
+
     def tangential_step(self, it: Iterate, g: Vector, v: Vector, beta: float) -> Vector:
         """u for Eq. 6: exact, or to Termination Test 1."""
         u = self.u
+        if it.has_limits:
+            return self.limited_step(it, g, v, beta)
         if self.tangential == "exact" and it.H.is_identity:
             return scaled(-1.0, it.J.project(g, u), u)
         b = add_scaled(g, 1.0, it.H.times(v, self.work_n), self.work_n)

@@ -9,12 +9,17 @@ from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.linalg.vectors import apart_from, copy, norm, require_sizes
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
+from itsqp_exp.solvers.region import Equalities, Limits
 
 
 class Iterate(Record):
     """The current point. A step moves `x` in place; the loop then brings the rest up to date.
 
-    x, c, c_norm, J:  the point, the constraints, their 2-norm and their Jacobian.
+    x, c, J:          the point, the constraints and their Jacobian.
+    violation:        how far each constraint is outside its limits, with a sign; c_norm is its 2-norm.
+    has_limits:       whether there are bounds or inequalities. If not, `violation` is c.
+    x_lower, x_upper: the bounds. The loop clips x to them, and so does each call that takes a point.
+    c_lower, c_upper: the limits on c; both are 0 for an equality.
     n, m, k, budget:  the sizes, the number of steps taken, and K, the most steps or samples allowed.
     H, M:             the tangential step's matrix, and the preconditioner; both I unless given.
     rng:              for the method's own random choices.
@@ -41,10 +46,18 @@ class Iterate(Record):
         self._noise, self.rng = generators
         self.n, self.m, self.k, self.budget = self.J.n, self.J.m, 0, budget
         self.x, self.c, self.c_norm = x0.copy(), np.zeros(self.m), 0.0
+        lower, upper = self._model.limits()
+        self.c_lower, self.x_lower = np.split(lower, [self.m])
+        self.c_upper, self.x_upper = np.split(upper, [self.m])
+        self.has_limits = self._model.problem.has_limits
+        self._region = (Limits if self.has_limits else Equalities)(self.x, self.c, self.J, lower, upper)
+        self.violation = np.zeros(self.m) if self.has_limits else self.c
+        self._moved = True  # A step that leaves x alone may clear it, which saves evaluating x again.
         self.samples = 0
         self.replayable = oracle.model.problem.replayable
         self.has_values = oracle.model.problem.objective is not None
         self._work, self._spare = np.zeros((2, self.n))
+        self._work_m = np.zeros(self.m)
         # For `finish=average`: the step's gradient, and whether it has one yet, from elsewhere (1) or from x (2).
         self._keeps_gradient, self._gradient, self._has_gradient = False, np.zeros(0), 0
         self._warning = ""
@@ -56,21 +69,29 @@ class Iterate(Record):
         self.samples += 1
         require_sizes(out, self.n, out, self.n)
         self._oracle.draw(self._noise)
-        return self._keep(self._oracle.gradient(self.x, True, out), 2)
+        return self._keep(self._oracle.gradient(self._region.inside(self.x), True, out), 2)
+
+    def sample_at(self, x: Vector, out: Vector) -> Vector:
+        """A fresh stochastic gradient at another point."""
+        self._oracle.draw(self._noise)
+        return self._keep(self.resample_at(x, out), 1)
+
+    def _argument(self, x: Vector, out: Vector) -> Vector:
+        return apart_from(out, self._region.inside(x), self._spare)
 
     @compiled_once
     def resample_at(self, x: Vector, out: Vector) -> Vector:
         """The gradient of the last sample at another point. It counts as a sample."""
         self.samples += 1
         require_sizes(x, self.n, out, self.n)
-        return self._oracle.gradient(apart_from(out, x, self._spare), False, out)
+        return self._oracle.gradient(self._argument(x, out), False, out)
 
     @compiled_once
     def mean_gradient_at(self, x: Vector, batch: int, out: Vector) -> Vector:
         """The mean of `batch` fresh stochastic gradients."""
         self.samples += batch
         require_sizes(x, self.n, out, self.n)
-        self._oracle.mean_gradient(apart_from(out, x, self._spare), batch, self.rng, self._work, out)
+        self._oracle.mean_gradient(self._argument(x, out), batch, self.rng, self._work, out)
         return self._keep(out, 1)
 
     def _keep(self, g: Vector, worth: int) -> Vector:
@@ -82,7 +103,7 @@ class Iterate(Record):
     def mean_value_at(self, x: Vector, batch: int) -> float:
         """The mean of `batch` noisy objective values. They come free with a batch of gradients."""
         require_sizes(x, self.n, x, self.n)
-        return self._oracle.mean_value(x, batch, self.rng)
+        return self._oracle.mean_value(self._region.inside(x), batch, self.rng)
 
     def mean_hessian(self, batch: int, out: Vector) -> None:
         """The mean of `batch` noisy Hessians of the objective at x, into an n x n array; free likewise."""
@@ -91,13 +112,33 @@ class Iterate(Record):
 
     def constraints_at(self, x: Vector, out: Vector) -> Vector:
         require_sizes(x, self.n, out, self.m)
-        return self._model.constraints(apart_from(out, x, self._spare), out)
+        return self._model.constraints(self._argument(x, out), out)
 
     def jacobian_at(self, x: Vector, c: Vector) -> Jacobian:
         """The Jacobian at another point, valid until the next such call; `c` gets the constraints there."""
         require_sizes(x, self.n, c, self.m)
-        self._model.linearize(apart_from(c, x, self._spare), c, self._other_J)
+        self._model.linearize(self._argument(x, c), c, self._other_J)
         return self._other_J
+
+    def violation_norm(self, c: Vector) -> float:
+        """The 2-norm of the violations of these constraint values."""
+        return norm(self._region.violation(c, self._work_m))
+
+    def project(self, d: Vector, out: Vector) -> Vector:
+        """The step nearest to d that keeps the bounds and meets the linearized constraints, as far as one can.
+
+        With equalities alone it is P d - J+ c.
+        """
+        require_sizes(d, self.n, out, self.n)
+        return self._region.project(d, out)
+
+    def project_tangent(self, d: Vector, v: Vector, out: Vector) -> Vector:
+        """The step nearest to d that, taken after v, keeps the bounds and worsens no linearized constraint.
+
+        With equalities alone it is P d.
+        """
+        require_sizes(d, self.n, out, self.n)
+        return self._region.project_tangent(d, v, out)
 
     def pass_through(self, x: Vector) -> bool:
         """Count x as an iterate, for an uncompiled step that calls a whole solver. False if the run is to end."""
@@ -108,6 +149,8 @@ class Iterate(Record):
     def refresh(self) -> None:
         """Bring c and J up to date with x."""
         self._oracle.has_true_gradient = False
+        if self.has_limits:
+            copy(self._region.inside(self.x), self.x)
         self._model.linearize(self.x, self.c, self.J)
         self._model.update_matrices(self.x, self.H, self.M)
-        self.c_norm = norm(self.c)
+        self.c_norm = norm(self._region.violation(self.c, self.violation))

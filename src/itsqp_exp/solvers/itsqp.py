@@ -1,7 +1,7 @@
 """ITSQP: Algorithm 1 of O'Neill and Tang, arXiv:2604.14351."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Itsqp(Decomposition):
     rho: Fraction = 0.5
     q: Positive = 1e-9
     b0: Positive = 1.0
+    takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         super().start(it)
@@ -35,6 +36,8 @@ class Itsqp(Decomposition):
         g = it.sample(self.g)
         u = self.tangential_step(it, g, v, self.choose_beta(it, g))  # Eq. 6 or 38
         self.beta_k = self.choose_beta(it, u)
+        if it.has_limits and self.beta_schedule == "adagrad":  # The limits bend u differently at this length.
+            u = self.limited_step(it, g, v, self.beta_k)
         d = add_scaled(v, self.beta_k, u, self.d)  # Eq. 8
         self.alpha = self.choose_alpha(it, v, d)  # Eq. 9
         add_scaled(it.x, self.alpha, d, it.x)
@@ -60,7 +63,7 @@ class Itsqp(Decomposition):
             a = min(1.0, floor + self.theta * self.beta_k)
             while a > floor:
                 c = it.constraints_at(add_scaled(it.x, a, d, self.work_n), self.work_m)
-                if norm(c) <= (1.0 - self.xi * a) * it.c_norm:
+                if it.violation_norm(c) <= (1.0 - self.xi * a) * it.c_norm:
                     return a
                 a *= self.rho
         self.q = q_hat
@@ -73,3 +76,4 @@ class ItsqpInexact(Itsqp):
 
     normal: Literal["cauchy", "dogleg", "steihaug"] = "steihaug"
     tangential: Literal["exact", "minres"] = "minres"
+    takes_limits: ClassVar[bool] = False

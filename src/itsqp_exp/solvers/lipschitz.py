@@ -35,7 +35,7 @@ class Lipschitz(Record):
         self.L, self.Gamma = gradient or FLOOR, jacobian or FLOOR
         self.period, self.due, self.by_power = period, 0, search == "power"
         self.x, self.g, self.base, self.direction = np.zeros((4, it.n))
-        self.c = np.zeros(it.m)
+        self.c, self.length = np.zeros(it.m), 0.0  # That of the last displacement.
 
     def update(self, it: Iterate, g: Vector) -> None:
         """Renew the estimates if they are due. g must be the latest sample, taken at `it.x`."""
@@ -52,9 +52,9 @@ class Lipschitz(Record):
         for _ in range(DIRECTIONS):
             x = self.displaced(it, h, draw_normal(it.rng, self.x))
             if not (self.fixed_L or self.by_power):
-                L = max(L, norm(self.change(it, x, g)) / h)
+                L = max(L, norm(self.change(it, x, g)) / self.length)
             if not self.fixed_Gamma:
-                Gamma = max(Gamma, it.jacobian_at(x, self.c).distance(it.J) / h)
+                Gamma = max(Gamma, it.jacobian_at(x, self.c).distance(it.J) / self.length)
         if not self.fixed_L:
             self.L = self.power_iteration(it, h, g) if self.by_power else L
         if not self.fixed_Gamma:
@@ -68,11 +68,20 @@ class Lipschitz(Record):
             if not 0.0 < norm(self.direction) < np.inf:  # The first, or one in which f is flat or undefined.
                 draw_normal(it.rng, self.direction)
             copy(self.change(it, self.displaced(it, h, self.direction), g), self.direction)
-            L = max(L, norm(self.direction) / h)
+            L = max(L, norm(self.direction) / self.length)
         return L
 
     def displaced(self, it: Iterate, h: float, direction: Vector) -> Vector:
-        return add_scaled(it.x, h / norm(direction), direction, self.x)
+        """x moved by h along the direction; or against it, if the bounds leave that move longer."""
+        self.length = h
+        factor = h / norm(direction)
+        if it.has_limits:
+            ahead, back = self.room(it, factor, direction), self.room(it, -factor, direction)
+            factor, self.length = -factor if back > ahead else factor, max(ahead, back, FLOOR * h)
+        return add_scaled(it.x, factor, direction, self.x)
+
+    def room(self, it: Iterate, factor: float, direction: Vector) -> float:
+        return norm(add_scaled(it._region.inside(add_scaled(it.x, factor, direction, self.g)), -1.0, it.x, self.g))
 
     def change(self, it: Iterate, x: Vector, g: Vector) -> Vector:
         """The gradient at x less g. The same sample at both ends: independent ones would measure the noise."""

@@ -54,6 +54,10 @@ class Method(Record):
     def finish(self, it: Iterate) -> None:
         """Move `it.x` to the point that the method returns, if that is not its last iterate."""
 
+    def ends_averaged(self) -> bool:
+        """True if `finish` already does what `finish=average` would."""
+        return False
+
 
 def takes_limits(cls: type[Method]) -> bool:
     """An inherited claim does not cover a new `step`, which may know nothing of limits."""

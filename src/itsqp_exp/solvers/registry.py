@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 from itsqp_exp.errors import InputError, suggest
-from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.method import Method, takes_limits
 
 
 class Entry(NamedTuple):
@@ -41,6 +41,11 @@ def method_class(name: str) -> type[Method]:
     module, _, cls = METHODS[name.lower()].path.partition(".")
     found: type[Method] = getattr(importlib.import_module(f"itsqp_exp.solvers.{module}"), cls)
     return found
+
+
+def takers_of_limits() -> list[str]:
+    """The names of the methods that take bounds and inequalities."""
+    return [name for name in METHODS if takes_limits(method_class(name))]
 
 
 def make_method(method: str | type[Method] | Method, /, **parameters: Any) -> Method:

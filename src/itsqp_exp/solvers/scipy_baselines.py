@@ -11,16 +11,22 @@ from scipy import optimize
 from itsqp_exp.errors import Refusal
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count
+from itsqp_exp.solvers.feasibility import BOUND_PUSH, off_bounds
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method, require_values
 
 MAX_VARIABLES = 2_000
 OVERFLOWS = 1e100  # Products of larger numbers do, inside SciPy.
+RESTART_PUSH = 1e-6
 SINGULAR_CONSTRAINTS = (6, 7)  # SLSQP's exit modes for a Jacobian without full rank.
 
 
 class _Ended(Exception):
     """The budget cannot pay for another gradient, or the loop has seen enough."""
+
+
+def _equalities(it: Iterate) -> int:
+    return int(np.sum(it.c_lower == it.c_upper))
 
 
 class _Calls:
@@ -73,6 +79,7 @@ class Slsqp(Method):
     batch: Count = 1
     restart: bool = False
     compilable: ClassVar[bool] = False
+    takes_limits: ClassVar[bool] = True
     scipy_name: ClassVar[str] = "SLSQP"
 
     def start(self, it: Iterate) -> None:
@@ -80,13 +87,16 @@ class Slsqp(Method):
         self.options = {"maxiter": it.budget} | self.options_for(it)
 
     def options_for(self, it: Iterate) -> dict[str, Any]:
-        if it.m > it.n:
-            raise Refusal(f"SLSQP takes no more equality constraints than variables; here m = {it.m} and n = {it.n}.")
+        if (m := _equalities(it)) > it.n:
+            raise Refusal(f"SLSQP takes no more equality constraints than variables; here m = {m} and n = {it.n}.")
         return {}
 
     def hooks(self, calls: _Calls) -> dict[str, Any]:
         # SLSQP's callback gets points that its line search may yet reject; gradients come at the accepted ones.
         return {"jac": calls.gradient_at_iterate}
+
+    def first_point(self, it: Iterate) -> Vector:
+        return it.x.copy()
 
     def step(self, it: Iterate) -> None:
         while self.run(it) and self.restart:
@@ -96,12 +106,14 @@ class Slsqp(Method):
     def run(self, it: Iterate) -> bool:
         """One call of SciPy. False if another would be pointless."""
         calls = _Calls(it, self.batch)
-        constraint = optimize.NonlinearConstraint(calls.constraints, 0.0, 0.0, calls.jacobian)
-        arguments = {"constraints": constraint, "options": self.options, **self.hooks(calls)}
+        constraint = optimize.NonlinearConstraint(calls.constraints, it.c_lower, it.c_upper, calls.jacobian)
+        arguments = {"constraints": constraint if it.m else (), "options": self.options, **self.hooks(calls)}
+        if it.has_limits:
+            arguments["bounds"] = optimize.Bounds(it.x_lower, it.x_upper, keep_feasible=True)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                result = optimize.minimize(calls.value, it.x.copy(), method=self.scipy_name, **arguments)
+                result = optimize.minimize(calls.value, self.first_point(it), method=self.scipy_name, **arguments)
         except _Ended:
             return False
         except ValueError as error:
@@ -121,7 +133,11 @@ class TrustConstr(Slsqp):
     scipy_name: ClassVar[str] = "trust-constr"
 
     def options_for(self, it: Iterate) -> dict[str, Any]:
-        return {"factorization_method": "SVDFactorization"} if it.m > it.n else {}  # As SciPy advises.
+        return {"factorization_method": "SVDFactorization"} if _equalities(it) > it.n else {}  # As SciPy advises.
+
+    def first_point(self, it: Iterate) -> Vector:
+        """An interior method cannot leave a bound that it starts on."""
+        return off_bounds(it, BOUND_PUSH if it.k == 0 else RESTART_PUSH)
 
     def hooks(self, calls: _Calls) -> dict[str, Any]:
         return {"jac": calls.gradient, "callback": calls.iterate}

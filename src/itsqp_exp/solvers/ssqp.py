@@ -1,6 +1,10 @@
-"""SSQP and SSQPL: Berahas, Curtis, Robinson and Zhou, arXiv:2007.10525 and 2106.13015."""
+"""SSQP and SSQPL: Berahas, Curtis, Robinson and Zhou, arXiv:2007.10525 and 2106.13015.
+
+With limits they are the method of Curtis, Robinson and Zhou, arXiv:2302.14790.
+"""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,6 +33,7 @@ class Ssqp(Decomposition):
     lipschitz_search: Search = "power"
     # Linear constraints become (1 - alpha) c, and where f is flat even `lo` can exceed 2.
     max_alpha: Positive = 1.0
+    takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         super().start(it)
@@ -41,12 +46,15 @@ class Ssqp(Decomposition):
         v = self.normal_step(it)
         g = it.sample(self.g)
         self.lipschitz.update(it, g)
-        u = self.tangential_step(it, g, v, self.beta)
+        if it.has_limits:  # d = v + u is nearest to -g.
+            u = self.limited_step(it, add_scaled(g, 1.0, v, self.d), v, 1.0)
+        else:
+            u = self.tangential_step(it, g, v, self.beta)
         d = add_scaled(v, 1.0, u, self.d)
         dd = dot(d, d)
 
-        r = it.c_norm - norm(add_scaled(it.c, 1.0, it.J.times(d, self.Jd), self.work_m))
-        s = dot(g, v)  # g'd + u'Hu, without the cancellation
+        r = self.reduction(it, d)
+        s = dot(g, d) + 0.5 * dd if it.has_limits else dot(g, v)  # The latter is g'd + u'Hu, without the cancellation.
         if not it.H.is_identity:
             s -= dot(u, it.H.times(v, self.work_n))
         if s > 0.0 and r > 0.0 and it.c_norm > 1e-12:
@@ -65,6 +73,13 @@ class Ssqp(Decomposition):
         self.alpha = min(max(self.propose(it, sufficient, lo, hi, dl, r, M * dd), lo), hi, self.max_alpha)
         add_scaled(it.x, self.alpha, d, it.x)
 
+    def reduction(self, it: Iterate, d: Vector) -> float:
+        """That of the linearized violation. Jd becomes the violations' change, which with slacks is linear in alpha."""
+        after = it._region.violation(add_scaled(it.c, 1.0, it.J.times(d, self.Jd), self.work_m), self.work_m)
+        if it.has_limits:
+            add_scaled(after, -1.0, it.violation, self.Jd)
+        return it.c_norm - norm(after)
+
     def lowered(self, value: float, trial: float) -> float:
         return max(1e-12, min((1.0 - self.eps) * value, trial)) if value > trial else value
 
@@ -81,8 +96,8 @@ class Ssqpl(Ssqp):
         # |c + a Jd|^2 = nearest^2 + (a - a_nearest)^2 |Jd|^2, so that a trial costs no vector operation.
         Jd: Vector = self.Jd
         JdJd = dot(Jd, Jd)
-        a_nearest = -dot(it.c, Jd) / JdJd if JdJd > 0.0 else 0.0
-        nearest = norm(add_scaled(it.c, a_nearest, Jd, self.work_m))
+        a_nearest = -dot(it.violation, Jd) / JdJd if JdJd > 0.0 else 0.0
+        nearest = norm(add_scaled(it.violation, a_nearest, Jd, self.work_m))
         a = min(sufficient, lo)
         while 0.0 < a < hi:
             trial = min(hi, 1.1 * a)

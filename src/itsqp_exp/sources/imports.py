@@ -11,7 +11,8 @@ PACKAGE = Path(__file__).parents[1]
 # What every method runs on. It is digested by file, and a method by the functions and values that it reaches.
 _CORE = (
     "linalg", "engine", "scoring", "native", "problems.models", "problems.oracle",
-    "solvers.iterate", "solvers.method", "solvers.averaging", "solvers.restoration",
+    "solvers.iterate", "solvers.method", "solvers.averaging", "solvers.restoration", "solvers.region",
+    "solvers.feasibility", "solvers.limited_average",
 )  # fmt: skip
 _LIBRARIES = [
     Path(folder) for folder in (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), site.getusersitepackages())

@@ -1,0 +1,53 @@
+"""The learned metric: a positive semidefinite model of the Lagrangian's Hessian."""
+
+import numpy as np
+
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, dot, fill, rows_times, scaled
+from itsqp_exp.native.record import Record, Vector, compiled_once
+
+JITTER = 1e-14  # Of the diagonal, so that rounding error cannot break the factorization.
+LEAST_CURVATURE = 0.2  # Powell's damping: a secant update lowers the curvature along its step to at most this share.
+
+
+class Metric(Record):
+    """After `factorize`, the rows of `basis` are conjugate and of length 1 in B plus the damping."""
+
+    def __init__(self, n: int) -> None:
+        self.B, self.L, self.basis = np.zeros((3, n, n))
+        self.work = np.zeros(n)
+
+    def times(self, p: Vector) -> Vector:
+        return rows_times(self.B, p, np.empty(p.size))
+
+    @compiled_once
+    def update(self, step: Vector, change: Vector) -> None:
+        """BFGS, from a step and the change in the Lagrangian's gradient along it."""
+        expected = self.times(step)
+        old, new = dot(step, expected), dot(step, change)
+        if new < LEAST_CURVATURE * old:
+            share = (1.0 - LEAST_CURVATURE) * old / (old - new)
+            change, new = share * change + (1.0 - share) * expected, LEAST_CURVATURE * old
+        if not (new > 0.0 and np.isfinite(dot(change, change) / new)):
+            return
+        for j in range(step.size):
+            add_scaled(self.B[j], change[j] / new, change, self.B[j])
+            if old > 0.0:
+                add_scaled(self.B[j], -expected[j] / old, expected, self.B[j])
+
+    @compiled_once
+    def factorize(self, damping: float, units: Vector) -> None:
+        """Cholesky's L L' = B + damping / units^2, held by columns, and its inverse."""
+        for j in range(units.size):
+            least = JITTER * abs(self.B[j, j]) + damping / units[j] ** 2
+            earlier, column = self.work[:j], self.L[j]
+            earlier[:] = self.L[:j, j]
+            add_rows(self.L, -1.0, earlier, scaled(1.0, self.B[j], column))
+            pivot = np.sqrt(max(0.0, column[j]) + least)
+            if column[j] <= 0.0:  # Rounding error, and so is the rest of the column.
+                fill(0.0, column)
+            scaled(1.0 / pivot, column, column)
+            fill(0.0, column[:j])
+            column[j] = pivot
+            row = fill(0.0, self.basis[j])[: j + 1]
+            row[j] = 1.0
+            scaled(1.0 / pivot, add_rows(self.basis, -1.0, earlier, row), row)
