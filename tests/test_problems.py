@@ -64,6 +64,13 @@ def test_cutest_set_is_the_reference_list(reference_data):
     assert {p.name: (p.n, p.m) for p in map(load_problem, select("cutest"))} == expected
 
 
+def test_sets_with_limits_are_the_reference_lists(reference_data):
+    with (reference_data / "inequality_sets.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    for rule in ("inequalities", "bounds"):
+        assert list(select(rule)) == sorted(row["problem"] for row in rows if row["set"] == f"cutest_{rule}")
+
+
 def test_values_match_fortran_cutest(reference_data):
     for name, entry in json.loads((reference_data / "cutest_values.json").read_text()).items():
         original = s2mpj.instantiate(catalogue.parse_name(name))
@@ -95,8 +102,7 @@ def test_names_sizes_and_redundancy():
 
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("HS4G6", "HS46"), ("HS21", "inequality"), ("HS60", "bounds"), ("ROSENBR", "no equality"),
-     ("HS46:3", "takes none"),
+    [("HS4G6", "HS46"), ("HS46:3", "takes none"),
      ("DTOC5:Q=3", "takes N"), ("DTOC5:x", "must be a number"), ("DTOC5:500000", "20,000"), ("DTOC5:-4", "DTOC5")],
 )  # fmt: skip
 def test_bad_problems_are_refused(name, words):
@@ -197,9 +203,7 @@ def test_pycutest_gives_the_same_values_and_iterates(name):
 
 
 @pytest.mark.usefixtures("cutest")
-@pytest.mark.parametrize(
-    ("name", "words"), [("HS4G6", "HS46"), ("HS21", "inequality"), ("HS60", "bounds"), ("DTOC5:7", "parameters")]
-)
+@pytest.mark.parametrize(("name", "words"), [("HS4G6", "HS46"), ("DTOC5:7", "parameters")])
 def test_pycutest_refuses_bad_problems(name, words):
     with pytest.raises(InputError, match=words):
         load_problem(name, backend="pycutest")

@@ -16,8 +16,9 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest, write_atomically
 from itsqp_exp.native.cache import cache_folder
 from itsqp_exp.native.record import Vector
-from itsqp_exp.problems import catalogue, graphs, s2mpj
+from itsqp_exp.problems import catalogue, graphs, sif
 from itsqp_exp.problems.catalogue import Name
+from itsqp_exp.problems.limits import Limits
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
 
 GUIDE = "https://jfowkes.github.io/pycutest/_build/html/install.html"
@@ -50,10 +51,10 @@ def _sif_file(name: Name) -> Path:
 @cache
 def _import(name: Name) -> Any:
     """pycutest's object, built under a lock. Only an entry with our seal counts as built."""
-    pycutest, sif = _pycutest(), _sif_file(name)
+    pycutest, file = _pycutest(), _sif_file(name)
     parameters = {key: int(value) if value.is_integer() else value for key, value in name.parameters} or None
     # A destination of its own for each size, since building one size deletes the default one.
-    destination = f"itsqp_{digest(sif.read_bytes(), name.parameters)}"
+    destination = f"itsqp_{digest(file.read_bytes(), name.parameters)}"
     home = Path(os.environ["PYCUTEST_CACHE"])
     seal = home / f"{destination}.built"
     with FileLock(home / "itsqp.lock"):
@@ -61,7 +62,7 @@ def _import(name: Name) -> Any:
 
         def checksum() -> bytes:
             return digest(
-                *(file.read_bytes() for file in sorted([*entry.glob("*.so"), *entry.glob("OUTSDIF.d")]))
+                *(part.read_bytes() for part in sorted([*entry.glob("*.so"), *entry.glob("OUTSDIF.d")]))
             ).encode()
 
         if not seal.exists() or seal.read_bytes() != checksum():
@@ -69,7 +70,7 @@ def _import(name: Name) -> Any:
         importlib.invalidate_caches()
         try:
             with contextlib.chdir(Path.cwd()), contextlib.redirect_stdout(io.StringIO()):
-                problem = pycutest.import_problem(sif.stem, destination, parameters, drop_fixed_variables=False)
+                problem = pycutest.import_problem(file.stem, destination, parameters, drop_fixed_variables=False)
         except (ImportError, RuntimeError, OSError) as error:
             cause = " ".join(str(error).split())[:200]
             raise InputError(
@@ -83,29 +84,25 @@ def load(text: str, redundant: bool = False) -> Problem:
     """The named problem, less its fixed variables, in CUTEst's order."""
     name = catalogue.parse_name(text, tuple(path.stem for path in _sif_folder().glob("*.SIF")))
     original = _import(name)
-    if original.m == 0:
-        raise s2mpj.unsupported(name, "no equality constraints")
-    s2mpj.check_limits(name, original.cl, original.cu, original.bl, original.bu)
-    free = original.bl != original.bu
-    start = np.where(free, original.x0, original.bl)
-
-    def whole(x: Vector) -> Vector:
-        point = start.copy()  # Contiguous float64: pycutest silently misreads anything else.
-        point[free] = x
-        return point
+    sides = (original.cl, original.cu) if original.m else (np.zeros(0), np.zeros(0))
+    reduced = sif.reduce(name, original.x0, Limits(original.bl, original.bu, *sides))
+    free, whole = reduced.free, reduced.whole
 
     def jacobian(x: Vector) -> Any:
+        if original.m == 0:
+            return np.zeros((0, len(x)))
         if original.m * int(free.sum()) <= graphs.MAX_DENSE_ENTRIES:
             return original.cons(whole(x), gradient=True)[1][:, free]
         return original.scons(whole(x), gradient=True)[1].tocsr()[:, free]
 
     problem = Problem(
         str(name),
-        start[free],
-        lambda x: original.cons(whole(x)) - original.cl,
+        reduced.x0,
+        lambda x: original.cons(whole(x)) - reduced.shift if original.m else np.zeros(0),
         jacobian,
         gradient=lambda x: original.obj(whole(x), gradient=True)[1][free],
         objective=lambda x: float(original.obj(whole(x))),
         definition=digest("pycutest", _sif_file(name).read_bytes(), name.parameters),
+        **reduced.limits.arguments(),
     )
     return repeat_last_constraint(problem) if redundant else problem

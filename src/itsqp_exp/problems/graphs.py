@@ -1,6 +1,7 @@
 """Problems given as CasADi expressions, which run compiled."""
 
 import logging
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from itsqp_exp.native.cache import cached
 from itsqp_exp.native.kernel import can_run_machine_code
 from itsqp_exp.native.lowering import lower
 from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.limits import portable_bytes
 from itsqp_exp.problems.problem import Kernels, Problem
 
 log = logging.getLogger(__name__)
@@ -94,7 +96,7 @@ class _Evaluator:
         return outputs[-1]
 
 
-def from_serialized(name: str, x0: Any, model: str, draws: int, definition: str) -> Problem:
+def from_serialized(name: str, x0: Any, model: str, draws: int, definition: str, **limits: Any) -> Problem:
     """The problem of a serialized function (x, w) -> (sampled objective, expected objective or empty, c)."""
     key = digest(model, casadi.__version__, source_digest(Path(__file__)), can_run_machine_code())
     serialized, pattern, kernels = cached("graphs", key, lambda: _prepare(casadi.Function.deserialize(model)))
@@ -116,6 +118,7 @@ def from_serialized(name: str, x0: Any, model: str, draws: int, definition: str)
         sample=(lambda x, rng: evaluate["sample"](x, rng.standard_normal(draws))) if draws else None,
         definition=definition,
         kernels=None if isinstance(kernels, str) else kernels,
+        **limits,
     )
 
 
@@ -127,36 +130,60 @@ def serialize(x: Any, objective: Any, constraints: Any, w: Any = None, expected:
     elif any(casadi.depends_on(kind(value), w) for value in (constraints, 0 if expected is None else expected)):
         raise InputError("`constraints` and `expected` must not depend on w: only the objective can be random.")
     outputs = [kind(objective), kind(0, 1) if expected is None else kind(expected), casadi.vec(kind(constraints))]
-    if outputs[0].numel() != 1 or outputs[2].numel() == 0:
-        raise InputError("`objective` must be a scalar, and `constraints` must have at least one entry.")
+    if outputs[0].numel() != 1:
+        raise InputError(f"`objective` must be a scalar; its shape is {outputs[0].shape}.")
     text: str = casadi.Function("model", [x, w], outputs).expand().serialize()
     return text
 
 
-def _behaviour(model: str, x0: Any) -> str:
-    """A digest of the model's values at seeded points near and far. Its serialization changes with CasADi's version."""
+def _behaviour(model: str, problem: Problem) -> str:
+    """A digest of the limits, and of the model's values at seeded points near and far within the bounds.
+
+    The model's serialization would not do: it changes with CasADi's version.
+    """
     function, rng = casadi.Function.deserialize(model), np.random.default_rng(0)
-    start, values = np.ravel(np.asarray(x0, float)), []
+    start, limits, values = problem.x0, problem.limits, []
+    shares = np.random.default_rng(1)
+
+    def within_bounds(x: Vector) -> Vector:
+        # Clipping alone would probe only the corners of a small box.
+        clipped = np.clip(x, limits.x_lower, limits.x_upper)
+        return np.where(clipped == x, x, start + shares.uniform(0.1, 0.9, x.size) * (clipped - start))
+
     for reach in PROBE_REACHES:
         relative, absolute = reach * rng.standard_normal((2, start.size))
-        for x in (start * (1.0 + relative), start + absolute, np.abs(start + absolute)):
+        for x in map(within_bounds, (start * (1.0 + relative), start + absolute, np.abs(start + absolute))):
             values += [output.full().ravel() for output in function(x, rng.standard_normal(function.numel_in(1)))]
-    with np.errstate(all="ignore"):  # Single precision at any magnitude, so that machines agree.
-        mantissas, exponents = np.frexp(np.nan_to_num(np.concatenate(values), nan=np.pi))
-    return digest((mantissas.astype(np.float32) + np.float32(0.0)).tobytes(), exponents.astype(np.int32).tobytes())
+    return digest(portable_bytes(np.concatenate(values)) + limits.as_bytes())
 
 
 def from_casadi(
-    name: str, x: Any, objective: Any, constraints: Any, x0: Any, w: Any = None, expected: Any = None
+    name: str,
+    x: Any,
+    objective: Any,
+    constraints: Any = None,
+    x0: Any = None,
+    w: Any = None,
+    expected: Any = None,
+    *,
+    x_lower: Any = None,
+    x_upper: Any = None,
+    c_lower: Any = None,
+    c_upper: Any = None,
 ) -> Problem:
     """A problem that runs compiled, from CasADi expressions in the symbol vector `x`.
 
     The objective may depend on a symbol vector `w` of independent standard normal variables.
     `expected` is then its mean; without it, the KKT error is estimated from a large batch.
+    The limits are those of `Problem`: without `c_lower` and `c_upper`, the constraints, if any, equal zero.
     """
-    if isinstance(constraints, list | tuple):
-        constraints = casadi.vertcat(*constraints)
+    if constraints is None or isinstance(constraints, list | tuple):
+        constraints = casadi.vertcat(*(constraints or ()))
+    if x0 is None:
+        raise InputError(f"{name} has no start; give x0=..., with {x.numel()} entries.")
     if np.size(x0) != x.numel():
         raise InputError(f"x0 of {name} has {np.size(x0)} entries; x has {x.numel()}.")
     model = serialize(x, objective, constraints, w, expected)
-    return from_serialized(name, x0, model, 0 if w is None else w.numel(), _behaviour(model, x0))
+    limits = {"x_lower": x_lower, "x_upper": x_upper, "c_lower": c_lower, "c_upper": c_upper}
+    problem = from_serialized(name, x0, model, 0 if w is None else w.numel(), "", **limits)
+    return replace(problem, definition=_behaviour(model, problem))

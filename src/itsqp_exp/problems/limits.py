@@ -24,6 +24,21 @@ class Limits(NamedTuple):
     def has_inequalities(self) -> bool:
         return bool((self.c_lower != self.c_upper).any())
 
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of `Problem` for these limits; none for plain c(x) = 0."""
+        return self._asdict() if self.has_bounds or self.c_lower.any() or self.c_upper.any() else {}
+
+    def as_bytes(self) -> bytes:
+        """For digests; empty for plain c(x) = 0."""
+        return portable_bytes(np.concatenate(self)) if self.arguments() else b""
+
+
+def portable_bytes(values: Vector) -> bytes:
+    """The values in single precision at any magnitude, so that machines agree on a digest of them."""
+    with np.errstate(all="ignore"):
+        mantissas, exponents = np.frexp(np.nan_to_num(values, nan=np.pi))
+    return (mantissas.astype(np.float32) + np.float32(0.0)).tobytes() + b"\0" + exponents.astype(np.int32).tobytes()
+
 
 def _side(given: Any, size: int, missing: float, name: str) -> Vector:
     try:

@@ -17,8 +17,9 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest, source_digest
 from itsqp_exp.native.cache import cached
 from itsqp_exp.native.record import Vector
-from itsqp_exp.problems import catalogue, graphs, tracing
+from itsqp_exp.problems import catalogue, graphs, sif, tracing
 from itsqp_exp.problems.catalogue import Name
+from itsqp_exp.problems.limits import Limits
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ MAX_VARIABLES = 20_000
 
 class Traced(NamedTuple):
     x0: Vector
+    limits: Limits
     model: str | None
     failure: str = ""
 
@@ -43,10 +45,7 @@ def _module(name: str, path: Path) -> ModuleType:
 
 
 def instantiate(name: Name) -> Any:
-    """S2MPJ's own object. Raises InputError unless it has equality constraints only and is within the size limit."""
-    entry = catalogue.entries().get(name.base)
-    if entry and (float(entry["m_ub"]) > 0 or float(entry["m_eq"]) == 0):
-        raise unsupported(name, "inequality constraints" if float(entry["m_ub"]) > 0 else "no equality constraints")
+    """S2MPJ's own object. Raises InputError unless it can be built and is within the size limit."""
     if "s2mpjlib" not in sys.modules:
         sys.modules["s2mpjlib"] = _module("s2mpjlib", catalogue.folder() / "src" / "s2mpjlib.py")
     original = getattr(_module(name.base, catalogue.source_file(name.base)), name.base)
@@ -66,53 +65,33 @@ def instantiate(name: Name) -> Any:
         if isinstance(error, InputError):
             raise
         raise InputError(f"S2MPJ cannot build {name} ({error!r}); pick a size that its SIF file offers.") from error
-    if not getattr(problem, "m", 0):
-        raise unsupported(name, "no equality constraints")
-    check_limits(name, problem.clower, problem.cupper, problem.xlower, problem.xupper)
     return problem
 
 
-def unsupported(name: Name, what: str) -> InputError:
-    return InputError(f"{name} has {what}. Pick a problem with equality constraints only and no bounds.")
-
-
-def check_limits(name: Name, c_lower: Vector, c_upper: Vector, x_lower: Vector, x_upper: Vector) -> None:
-    """Refuse inequalities, and bounds that do not fix their variable. 1e20 counts as infinite."""
-    if (c_lower != c_upper).any():
-        raise unsupported(name, "inequality constraints")
-    if ((x_lower != x_upper) & ((x_lower > -1e20) | (x_upper < 1e20))).any():
-        raise unsupported(name, "bounds on its variables")
-    if (x_lower == x_upper).all():
-        raise unsupported(name, "no free variables")
-
-
-def _free_and_start(original: Any) -> tuple[Any, Vector]:
-    free = (original.xlower != original.xupper).ravel()
-    return free, np.where(free, original.x0.ravel(), original.xlower.ravel()).astype(float)
+def reduction(name: Name, original: Any) -> sif.Reduction:
+    sides = (getattr(original, side, ()) for side in ("clower", "cupper"))
+    return sif.reduce(name, original.x0, Limits(original.xlower, original.xupper, *sides))
 
 
 def uncompiled(name: Name, original: Any) -> Problem:
     """The problem as S2MPJ evaluates it, less its fixed variables."""
-    free, start = _free_and_start(original)
+    reduced = reduction(name, original)
+    free, whole, m = reduced.free, reduced.whole, reduced.shift.size
     has_objective = len(getattr(original, "objgrps", ())) > 0 or hasattr(original, "H")
 
-    def whole(x: Vector) -> Vector:
-        point = start.copy()
-        point[free] = x
-        return point
-
     def jacobian(x: Vector) -> Any:
-        matrix = sparse.csr_array(original.cJx(whole(x))[1])[:, free]
+        matrix = sparse.csr_array(original.cJx(whole(x))[1] if m else (0, free.size))[:, free]
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= graphs.MAX_DENSE_ENTRIES else matrix
 
     return Problem(
         str(name),
-        start[free],
-        lambda x: (original.cx(whole(x)) - original.clower).ravel(),
+        reduced.x0,
+        lambda x: original.cx(whole(x)).ravel() - reduced.shift if m else np.zeros(0),
         jacobian,
         gradient=lambda x: original.fgx(whole(x))[1].ravel()[free] if has_objective else np.zeros(len(x)),
         objective=lambda x: float(np.asarray(original.fx(whole(x))).item()) if has_objective else 0.0,
         definition=definition(name),
+        **reduced.limits.arguments(),
     )
 
 
@@ -122,24 +101,24 @@ def definition(name: Name) -> str:
 
 def _trace(name: Name) -> Traced:
     original = instantiate(name)
-    free, start = _free_and_start(original)
-    x = casadi.SX.sym("x", int(free.sum()))
+    reduced, reference = reduction(name, original), uncompiled(name, original)
+    x0, limits = reduced.x0, reduced.limits
+    x = casadi.SX.sym("x", x0.size)
     symbols = iter(casadi.vertsplit(x))
+    point = [next(symbols) if free else float(value) for free, value in zip(reduced.free, reduced.start, strict=True)]
     try:
         with np.errstate(all="ignore"):
-            point = [next(symbols) if is_free else float(value) for is_free, value in zip(free, start, strict=True)]
             objective, groups = tracing.trace(original, point)
-            constraints = casadi.vertcat(*groups) - original.clower
+            constraints = casadi.vertcat(*groups) - reduced.shift
             # A guard against a construct that traces without an error, but wrongly.
-            values = casadi.Function("values", [x], [casadi.vertcat(objective, constraints)])(start[free])
-            reference = uncompiled(name, original)
+            values = casadi.Function("values", [x], [casadi.vertcat(objective, constraints)])(x0)
             assert reference.objective is not None
-            expected = np.append(reference.objective(start[free]), reference.constraints(start[free]))
+            expected = np.append(reference.objective(x0), reference.constraints(x0))
         if not np.allclose(values.full().ravel(), expected, 1e-7, 1e-7, equal_nan=True):
-            return Traced(start[free], None, "its traced values differ from S2MPJ's")
+            return Traced(x0, limits, None, "its traced values differ from S2MPJ's")
     except Exception as error:  # The element functions are arbitrary Python.
-        return Traced(start[free], None, f"it cannot be traced ({error!r})")
-    return Traced(start[free], graphs.serialize(x, objective, constraints))
+        return Traced(x0, limits, None, f"it cannot be traced ({error!r})")
+    return Traced(x0, limits, graphs.serialize(x, objective, constraints))
 
 
 def _repeat_in_graph(model: str) -> str:
@@ -150,14 +129,17 @@ def _repeat_in_graph(model: str) -> str:
 
 
 def load(name: Name, redundant: bool = False) -> Problem:
-    """The named problem; with `redundant`, its last constraint is repeated."""
-    key = digest(definition(name), casadi.__version__, source_digest(Path(__file__), Path(tracing.__file__)))
-    traced = cached("s2mpj", key, lambda: _trace(name))
-    if traced.model is None:
-        log.warning("%s runs uncompiled, which is much slower: %s.", name, traced.failure)
+    """The named problem; with `redundant`, its last constraint, if it has any, is repeated."""
+    code = source_digest(*(Path(file) for file in (__file__, sif.__file__, tracing.__file__)))
+    key = digest(definition(name), casadi.__version__, code)
+    x0, limits, model, failure = cached("s2mpj", key, lambda: _trace(name))
+    if model is None:
+        log.warning("%s runs uncompiled, which is much slower: %s.", name, failure)
         problem = uncompiled(name, instantiate(name))
         return repeat_last_constraint(problem) if redundant else problem
-    model = (
-        cached("s2mpj", key + "+repeated", lambda: _repeat_in_graph(str(traced.model))) if redundant else traced.model
-    )
-    return graphs.from_serialized(str(name), traced.x0, model, 0, definition(name) + "+repeated" * redundant)
+    if not (redundant and limits.c_lower.size):
+        return graphs.from_serialized(str(name), x0, model, 0, definition(name), **limits.arguments())
+    repeated = cached("s2mpj", key + "+repeated", lambda: _repeat_in_graph(model))
+    c_lower, c_upper = (np.append(side, side[-1]) for side in (limits.c_lower, limits.c_upper))
+    arguments = limits._replace(c_lower=c_lower, c_upper=c_upper).arguments()
+    return graphs.from_serialized(str(name), x0, repeated, 0, definition(name) + "+repeated", **arguments)

@@ -10,51 +10,55 @@ from itsqp_exp.problems import catalogue, s2mpj
 from itsqp_exp.problems.problem import Problem
 
 BACKENDS = ("s2mpj", "pycutest")
-RULES = ("cutest", "equations")
+RULES = ("cutest", "equations", "inequalities", "bounds")
+# Of the catalogue's variables and constraints, in the sets with limits.
+MAX_SIZE = 100
 
 
-def _is_supported(base: str) -> bool:
-    try:
-        s2mpj.instantiate(catalogue.Name(base))
-    except InputError:
+def _has_bounds(base: str) -> bool:
+    """Whether some bound does not fix its variable."""
+    entry = catalogue.entries()[base]
+    if float(entry["mb"]) == 0 or entry["ml"] != entry["mu"]:
+        return float(entry["mb"]) > 0
+    # The catalogue counts a fixed variable as two bounds, so only the problem itself can tell.
+    original = s2mpj.instantiate(name := catalogue.Name(base))
+    return s2mpj.reduction(name, original).limits.has_bounds
+
+
+def _belongs(base: str, rule: str) -> bool:
+    entry = catalogue.entries()[base]
+    n, m, inequalities, bounds = (float(entry[key]) for key in ("dim", "mcon", "m_ub", "mb"))
+    if (entry["isfeasibility"] == "1") != (rule == "equations") or (m == 0) != (rule == "bounds"):
         return False
-    return True
-
-
-def _select(rule: str) -> list[str]:
-    chosen = []
-    for base, entry in catalogue.entries().items():
-        if (
-            float(entry["m_eq"]) == 0
-            or float(entry["m_ub"]) > 0
-            or (entry["isfeasibility"] == "1") != (rule == "equations")
-        ):
-            continue
-        # The catalogue counts a fixed variable as two bounds, so only the problem itself can tell.
-        if float(entry["mb"]) == 0 or (rule == "cutest" and entry["ml"] == entry["mu"] and _is_supported(base)):
-            chosen.append(base)
-    return sorted(chosen)
+    if rule == "equations":
+        return inequalities == bounds == 0
+    if rule == "cutest":
+        return inequalities == 0 and not _has_bounds(base)
+    return max(n, m) <= MAX_SIZE and (inequalities > 0 or _has_bounds(base))
 
 
 @cache
 def select(rule: str) -> tuple[str, ...]:
-    """The names of the problems with equality constraints only.
+    """The sorted names of the problems that a rule picks, at their default sizes.
 
-    `cutest`: a non-constant objective, and no bounds but fixed variables.
-    `equations`: a constant objective and no bounds.
+    `cutest`: a non-constant objective, equality constraints only, and no bounds but fixed variables.
+    `equations`: a constant objective, equality constraints only, and no bounds.
+    `inequalities`: a non-constant objective, constraints, and an inequality or a bound that does not fix its variable.
+    `bounds`: a non-constant objective, such a bound, and no constraints.
+    The last two hold only problems with at most `MAX_SIZE` variables and constraints.
     """
     if rule not in RULES:
         raise InputError(f"problems.rule={rule} is unknown. {suggest(rule, RULES)}")
     key = digest(rule, (catalogue.folder() / "probinfo_python.csv").read_bytes(), source_digest(Path(__file__)))
-    return tuple(cached("sets", key, lambda: _select(rule)))
+    return tuple(cached("sets", key, lambda: sorted(base for base in catalogue.entries() if _belongs(base, rule))))
 
 
 def load_problem(name: str, backend: str = "s2mpj", redundant: bool = False, **parameters: float) -> Problem:
-    """A CUTEst problem with equality constraints only, less its fixed variables.
+    """A CUTEst problem, less its fixed variables.
 
     The name may be in any letter case, and may carry SIF parameters: `DTOC1L:50`, `DTOC1L:N=50`
     and `load_problem("DTOC1L", N=50)` are the same. `redundant` repeats the last constraint.
-    Raises InputError, a ValueError, for an unknown name and for inequalities or bounds.
+    Raises InputError, a ValueError, for an unknown name or size.
     """
     text = ":".join([name, *(f"{key}={value}" for key, value in parameters.items())])
     if backend == "s2mpj":

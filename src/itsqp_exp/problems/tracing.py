@@ -99,11 +99,27 @@ def _on_symbols(function: Any) -> Callable[..., Any]:
     return FunctionType(function.__code__, scope | {"__builtins__": {**vars(builtins), "__import__": _import}})
 
 
+class _Traceable:
+    """The `self` of a traced function: the problem's data, and its functions, which call each other, on symbols."""
+
+    def __init__(self, problem: Any) -> None:
+        self._problem = problem
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._problem, name)
+        if isinstance(value, FunctionType):
+            value = vars(self)[name] = _on_symbols(value)
+        return value
+
+
 def _all_branches(function: Callable[..., Any], args: tuple[Any, ...], choices: list[bool]) -> Any:
     """The value of `function(*args)`, with an if_else for each test on a symbol after the given choices."""
     conditions: list[Any] = []
     _path.set((choices, conditions))
-    value = _unwrap(function(*args))
+    try:
+        value = _unwrap(function(*args))
+    except UnboundLocalError:  # SIF has no `else`, so choices that contradict each other assign nothing.
+        value = np.nan
     for depth in range(len(conditions) - 1, len(choices) - 1, -1):
         other = [*choices, *[True] * (depth - len(choices)), False]
         value = casadi.if_else(conditions[depth], value, _all_branches(function, args, other))
@@ -118,7 +134,7 @@ def _entry(problem: Any, table: str, index: int) -> Any:
 def trace(problem: Any, x: list[Any]) -> tuple[Any, list[Any]]:
     """The objective and the constraint groups at `x`, a list of SX scalars and floats."""
     problem.getglobs()
-    symbolic = cache(lambda name: _on_symbols(getattr(problem, name)))
+    symbolic = _Traceable(problem)
     linear = sparse.csr_array(problem.A) if hasattr(problem, "A") else sparse.csr_array((0, len(x)))
 
     def row_times_x(matrix: sparse.csr_array, row: int) -> Any:
@@ -128,7 +144,7 @@ def trace(problem: Any, x: list[Any]) -> tuple[Any, list[Any]]:
     @cache
     def element(index: int) -> Any:
         variables = np.array([[Symbol(x[int(j)])] for j in problem.elvar[index]], dtype=object)
-        return _all_branches(symbolic(problem.elftype[index]), (problem, 1, variables, index), [])
+        return _all_branches(getattr(symbolic, problem.elftype[index]), (symbolic, 1, variables, index), [])
 
     def group(index: int) -> Any:
         constant, elements, weights, kind, scale = (
@@ -138,11 +154,11 @@ def trace(problem: Any, x: list[Any]) -> tuple[Any, list[Any]]:
         for place, member in enumerate(() if elements is None else elements):
             value = value + (1.0 if weights is None else _unwrap(weights[place])) * element(int(member))
         if kind not in (None, "TRIVIAL"):
-            value = _all_branches(symbolic(kind), (problem, 1, Symbol(value), index), [])
+            value = _all_branches(getattr(symbolic, kind), (symbolic, 1, Symbol(value), index), [])
         return value if scale is None or abs(scale) <= 1e-15 else value / _unwrap(scale)
 
     objective = sum(group(int(index)) for index in getattr(problem, "objgrps", ()))
     if hasattr(problem, "H"):
         quadratic = sparse.csr_array(problem.H)
         objective = objective + 0.5 * sum(x[i] * row_times_x(quadratic, i) for i in range(quadratic.shape[0]))
-    return objective, [group(int(index)) for index in problem.congrps]
+    return objective, [group(int(index)) for index in getattr(problem, "congrps", ())]
