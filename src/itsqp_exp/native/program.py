@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable
 from functools import cache
+from inspect import getattr_static
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -97,7 +98,7 @@ def _entry(layout: Layout, source: str) -> int | NotCompiled:
             dispatcher_of.cache_clear()
             for function in code.helpers:
                 register(function)
-        return build_piece(vars(layout.cls)["advance"], types.boolean(kind, types.int64), symbol, True)
+        return build_piece(getattr_static(layout.cls, "advance"), types.boolean(kind, types.int64), symbol, True)
 
     with waiting.counted():
         try:

@@ -48,7 +48,9 @@ class Model(Record):
         """Rounding takes no entry off its bound, or past it."""
         for j in range(x.size):
             factor = self.x_factors[j]
-            self.sides[j] = -1.0 if x[j] == self.x_lower[j] * factor else 1.0 if x[j] == self.x_upper[j] * factor else 0.0
+            self.sides[j] = (
+                -1.0 if x[j] == self.x_lower[j] * factor else 1.0 if x[j] == self.x_upper[j] * factor else 0.0
+            )
         own = clip(divide(x, self.x_factors, self.own_x), self.x_lower, self.x_upper, self.own_x)
         return pick(self.sides, self.x_lower, self.x_upper, own, own)
 

@@ -19,7 +19,10 @@ def is_infeasible_stationary(it: Iterate, infeasibility: float, work_n: Vector, 
     if it.has_limits:  # A move of that length costs this damped step as much as 0.1% gains it.
         damping = np.sqrt(LEAST_PROGRESS) * it.c_norm / max(1.0, norm(it.x))
         v = it._region.normal_step(damping, 0.0, work_n)
-        return it.violation_norm(add_scaled(it.c, 1.0, it.J.times(v, work_m), work_m)) >= (1.0 - LEAST_PROGRESS) * it.c_norm
+        return (
+            it.violation_norm(add_scaled(it.c, 1.0, it.J.times(v, work_m), work_m))
+            >= (1.0 - LEAST_PROGRESS) * it.c_norm
+        )
     if norm(it.J.transpose_times(it.c, work_n)) * max(1.0, norm(it.x)) <= LEAST_PROGRESS * it.c_norm * it.c_norm:
         return True
     return norm(it.J.times(it.J.least_squares(it.c, work_n), work_m)) <= LEAST_PROGRESS * it.c_norm

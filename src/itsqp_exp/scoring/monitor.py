@@ -114,7 +114,9 @@ class Monitor(Record):
             slope = self.oracle.factor * dot(self.oracle.true_gradient, v)
             if slope > 0.0:
                 self.history.products += 1
-                reduction = it.c_norm - it.violation_norm(add_scaled(it.c, 1.0, it.J.times(v, self.work_m), self.work_m))
+                reduction = it.c_norm - it.violation_norm(
+                    add_scaled(it.c, 1.0, it.J.times(v, self.work_m), self.work_m)
+                )
                 if reduction > 1e-10 * it.c_norm and self.tau * slope > (1.0 - TAU_SIGMA) * reduction:
                     self.tau = min((1.0 - TAU_EPSILON) * self.tau, (1.0 - TAU_SIGMA) * reduction / slope)
 

@@ -23,7 +23,11 @@ from itsqp_exp.solvers.registry import make_method
 
 def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> Loop:
     it, method = prepare(problem, method, settings, native)
-    own = it if settings.variable_factor == 1.0 else first_iterate(problem, replace(settings, variable_factor=1.0), native)
+    own = (
+        it
+        if settings.variable_factor == 1.0
+        else first_iterate(problem, replace(settings, variable_factor=1.0), native)
+    )
     return Loop(it, method, Monitor(own, settings, generator(settings.seed, problem.name, WATCHER_STREAM)), settings)
 
 

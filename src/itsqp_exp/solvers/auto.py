@@ -38,14 +38,24 @@ class Auto(Method):
             self.search = NewtonSearch(it, self.tol, self.u)
         else:
             sizes = StepSizes(it.n, self.beta, self.stability, self.momentum)
-            self.search = (LimitedDescent if it.has_limits else Descent)(it, sizes, self.dogleg, self.averaging, self.u, self.v)
+            self.search = (LimitedDescent if it.has_limits else Descent)(
+                it, sizes, self.dogleg, self.averaging, self.u, self.v
+            )
 
     def learns_metric(self, it: Iterate) -> bool:
         if self.metric == "learned" and max(it.n, it.m) > MAX_METRIC_VARIABLES:
-            raise Refusal(f"metric=learned takes at most {MAX_METRIC_VARIABLES:,} variables and constraints; leave it out.")
+            raise Refusal(
+                f"metric=learned takes at most {MAX_METRIC_VARIABLES:,} variables and constraints; leave it out."
+            )
         if self.metric != "by_size":
             return self.metric == "learned"
-        sets_descent = (self.beta, self.stability, self.momentum, self.dogleg, self.averaging) != (1, True, True, True, "adaptive")
+        sets_descent = (self.beta, self.stability, self.momentum, self.dogleg, self.averaging) != (
+            1,
+            True,
+            True,
+            True,
+            "adaptive",
+        )
         return it.n <= METRIC_VARIABLES and it.m <= METRIC_ROWS and not sets_descent
 
     def step(self, it: Iterate) -> None:
@@ -57,3 +67,7 @@ class Auto(Method):
 
     def ends_averaged(self) -> bool:
         return self.averaging == "adaptive"
+
+    def effective_samples(self) -> float:
+        """After `finish`: the final point is as precise as a Newton step from the mean of this many gradients."""
+        return float(self.search.effective_samples())

@@ -45,7 +45,7 @@ class TailAverage(Record):
         self.starts: NDArray[np.int64] = (budget * np.array(starts)).astype(np.int64)
         self.x_before, self.u_before = np.zeros((2, len(starts), n))
         self.x_sum, self.u_sum, self.work = np.zeros((3, n))
-        self.count, self.opened = 0, 0
+        self.count, self.opened, self.chosen = 0, 0, 1  # The last is the length of the window that was used.
 
     def add(self, x: Vector, u: Vector, spent: int) -> None:
         """`spent` is the part of the budget used before this step. An open window's start is a count of steps."""
@@ -69,7 +69,7 @@ class TailAverage(Record):
             u = add_scaled(self.u_sum, -1.0, self.u_before[j], self.work)
             estimate = (dot(u, u) / length + variance) / length
             if estimate < error:
-                error = estimate
+                error, self.chosen = estimate, length
                 scaled(1.0 / length, add_scaled(self.x_sum, -1.0, self.x_before[j], self.work), x)
 
     def finish(self, it: Iterate, noise: NoiseMeter, restoration: Restoration) -> None:

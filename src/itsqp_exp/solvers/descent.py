@@ -62,6 +62,9 @@ class Descent(Record):
             self.average.improve(it.x, np.inf, self.noise.variance)
         self.restoration.pull_back(it)
 
+    def effective_samples(self) -> float:
+        return self.average.chosen
+
 
 class LimitedDescent(Descent):
     """The same with bounds or inequalities.
@@ -81,7 +84,9 @@ class LimitedDescent(Descent):
         u = it._region.along_face(scaled(-1.0, g, self.u), self.u)
         self.noise.observe(u, it.k)
         # At a vertex u is zero, and g must still be able to release a limit.
-        beta = self.beta = self.sizes.choose(it, self.noise, dot(u, u) if dot(u, u) > 1e-20 * dot(g, g) else dot(g, g), size)
+        beta = self.beta = self.sizes.choose(
+            it, self.noise, dot(u, u) if dot(u, u) > 1e-20 * dot(g, g) else dot(g, g), size
+        )
         mu = max(0.0, self.sizes.momentum(it, beta))
         self.limited.add(it.x, g, it.k)
 
@@ -110,3 +115,6 @@ class LimitedDescent(Descent):
 
     def finish(self, it: Iterate) -> None:
         self.limited.finish(it, self.averaging != "none")
+
+    def effective_samples(self) -> float:
+        return self.limited.sums.chosen

@@ -21,7 +21,11 @@ def off_bounds(it: Iterate, share: float) -> Vector:
     """x, at least this share of the bounds' width from each; or of their size, or of 1, if that is less."""
     with np.errstate(invalid="ignore"):
         lower, upper = (
-            np.where(np.isfinite(bound), bound + sign * share * np.minimum(it.x_upper - it.x_lower, np.maximum(1.0, abs(bound))), bound)
+            np.where(
+                np.isfinite(bound),
+                bound + sign * share * np.minimum(it.x_upper - it.x_lower, np.maximum(1.0, abs(bound))),
+                bound,
+            )
             for bound, sign in ((it.x_lower, 1.0), (it.x_upper, -1.0))
         )
     return np.clip(it.x, lower, upper)
@@ -80,7 +84,10 @@ class Feasibility(Record):
             else:
                 p = steps.damped(self.damping * slope, self.own_units, self.p)
             linearized = add_scaled(self.c, 1.0, it._other_J.times(p, self.other_c), self.other_c)
-            promise, needed = before - self.violation(linearized, self.own_units), SOME if self.length(p) <= reach else NEARLY_ALL
+            promise, needed = (
+                before - self.violation(linearized, self.own_units),
+                SOME if self.length(p) <= reach else NEARLY_ALL,
+            )
             if not promise > STALLED * before:
                 return False
             trial = add_scaled(x, 1.0, p, self.trial)

@@ -22,7 +22,11 @@ class LimitedAverage(Record):
     """
 
     def __init__(self, it: Iterate, starts: tuple[float, ...] = STARTS) -> None:
-        self.sums, self.noise, self.feasibility = TailAverage(it.n, it.budget, starts), NoiseMeter(it.n), Feasibility(it)
+        self.sums, self.noise, self.feasibility = (
+            TailAverage(it.n, it.budget, starts),
+            NoiseMeter(it.n),
+            Feasibility(it),
+        )
         self.previous_x = it.x.copy()
         self.best_x, self.g, self.d, self.zero = np.zeros((4, it.n))
         self.side = np.zeros(it.m + it.n)
@@ -45,7 +49,9 @@ class LimitedAverage(Record):
         for j in range(sums.opened if may_average else 0):
             length = sums.count - sums.starts[j]
             scaled(1.0 / length, add_scaled(sums.x_sum, -1.0, sums.x_before[j], it.x), it.x)
-            self.consider(it, scaled(1.0 / length, add_scaled(sums.u_sum, -1.0, sums.u_before[j], self.g), self.g), length)
+            self.consider(
+                it, scaled(1.0 / length, add_scaled(sums.u_sum, -1.0, sums.u_before[j], self.g), self.g), length
+            )
         self.feasibility.hold(it, self.side)
         self.feasibility.pull_back(it, copy(self.best_x, it.x), 1.0, PULL_BACK_STEPS)
 
@@ -58,7 +64,7 @@ class LimitedAverage(Record):
         free = max(1.0, it.n - dot(steps.side, steps.side)) / it.n
         error = dot(d, d) + free * self.noise.variance / length
         if error < self.error:
-            self.error = error
+            self.error, self.sums.chosen = error, length
             copy(it.x, self.best_x)
             for i in range(it.m + it.n):
                 gap = steps.upper[i] if steps.side[i] > 0.0 else -steps.lower[i]

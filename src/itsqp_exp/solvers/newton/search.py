@@ -15,7 +15,24 @@ from itsqp_exp.solvers.newton.subproblem import Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
 
 OPENING, AT_CENTRE, AT_TRIAL, PROBING, CONFIRMING = range(5)
-KNOBS = dict(radius=0.3, contrast=30.0, signif=4.0, dev=3.0, growth=0.25, share=1.0, late=0.8, rel=1.0, grow=2.5, cap=16.0, accurate=0.1, restarts=6.0, debug=0.0, a=0.0, b=0.0, c=0.0)
+KNOBS = dict(
+    radius=0.3,
+    contrast=30.0,
+    signif=4.0,
+    dev=3.0,
+    growth=0.25,
+    share=1.0,
+    late=0.8,
+    rel=1.0,
+    grow=2.5,
+    cap=16.0,
+    accurate=0.1,
+    restarts=6.0,
+    debug=0.0,
+    a=0.0,
+    b=0.0,
+    c=0.0,
+)
 
 
 class Knobs(Record):
@@ -129,7 +146,9 @@ class NewtonSearch(Record):
         f.release(it)
         least = np.inf
         for attempt in range(1 + int(self.k.restarts)):
-            x = start + (0.0 if attempt == 0 else 0.03 * 3.0 ** ((attempt - 1) % 5)) * self.units * draw_normal(it.rng, self.trial)
+            x = start + (0.0 if attempt == 0 else 0.03 * 3.0 ** ((attempt - 1) % 5)) * self.units * draw_normal(
+                it.rng, self.trial
+            )
             f.pull_back(it, x, reach, 200)
             violation = f.violation(f.c, True)
             if violation < 0.9 * least or attempt == 0:
@@ -185,7 +204,10 @@ class NewtonSearch(Record):
             self.note_trial(it)
             if is_outside and self.trial_violation <= 1.001 * self.violation:
                 return True
-            if held <= max(1e-12, self.distance) and norm((self.trial - end) / self.units) <= 0.5 * sub.length + 2.0 * self.distance + 1e-10:
+            if (
+                held <= max(1e-12, self.distance)
+                and norm((self.trial - end) / self.units) <= 0.5 * sub.length + 2.0 * self.distance + 1e-10
+            ):
                 return True
             self.radius = 0.4 * min(self.radius, sub.length)
             if not self.radius > 1e-13:
@@ -195,7 +217,12 @@ class NewtonSearch(Record):
         return False
 
     def stay(self, it: Iterate) -> None:
-        self.trial, self.trial_c, self.trial_distance, self.trial_violation = it.x, self.c, self.distance, self.violation
+        self.trial, self.trial_c, self.trial_distance, self.trial_violation = (
+            it.x,
+            self.c,
+            self.distance,
+            self.violation,
+        )
         for i in range(it.m):
             copy(self.J[i], self.trial_J[i])
         fill(0.0, self.subproblem.s)
@@ -263,7 +290,14 @@ class NewtonSearch(Record):
         survey.y, survey.base = sub.y[: it.m], self.lagrangian(self.g, self.J)
         contrast = self.k.contrast * np.sqrt(self.face.freedom) if survey.is_central else 1e6
         reach = min(self.radius, self.k.b) if self.k.b > 0.0 else self.radius
-        survey.plan(self.metric, self.face, self.variance, sub.damping, reach if survey.is_central else min(reach, 1e-4), contrast)
+        survey.plan(
+            self.metric,
+            self.face,
+            self.variance,
+            sub.damping,
+            reach if survey.is_central else min(reach, 1e-4),
+            contrast,
+        )
         self.phase = PROBING
         self.batch.begin(survey.aim(it), survey.repeats)
 
@@ -287,12 +321,19 @@ class NewtonSearch(Record):
         promised = max(1e-300, sub.gain - 0.5 * dot(sub.s, self.metric.times(sub.s)))
         achieved = gain - 0.5 * dot(d, change)
         doubt = 0.5 * np.sqrt(spread * dot(d * d, self.variance))
-        self.is_consistent = surprise <= limit and abs(dot(d, error)) <= 2.0 * (self.k.dev + np.sqrt(face.freedom)) * doubt
+        self.is_consistent = (
+            surprise <= limit and abs(dot(d, error)) <= 2.0 * (self.k.dev + np.sqrt(face.freedom)) * doubt
+        )
         self.is_accurate = face.score(error) <= self.k.accurate**2 * slope
         ratio = achieved / promised
         is_late = it.k > self.k.late * it.budget and self.noise.is_random
         spoils = not self.is_consistent and (is_late or not self.is_significant) and surprise * spread > 0.5 * slope
-        accepted = self.is_consistent or (ratio > 0.05 and not spoils) or self.trial_violation < 0.9 * self.violation and self.distance > 1e-8
+        accepted = (
+            self.is_consistent
+            or (ratio > 0.05 and not spoils)
+            or self.trial_violation < 0.9 * self.violation
+            and self.distance > 1e-8
+        )
         if not self.is_consistent and length > 0.0 and (surprise > 4.0 * limit or surprise <= limit):
             self.metric.update(d, change)
         if self.is_consistent or (ratio > 0.7 and not spoils):
@@ -316,7 +357,11 @@ class NewtonSearch(Record):
             self.across_count = 0.0
         if not self.noise.is_random:
             self.count, self.across_count = 0.0, 0.0
-        self.g = g - along * (self.count / (self.count + batch.count)) - across * (self.across_count / (self.across_count + batch.count))
+        self.g = (
+            g
+            - along * (self.count / (self.count + batch.count))
+            - across * (self.across_count / (self.across_count + batch.count))
+        )
         self.count += batch.count
         self.across_count += batch.count
         self.move(it)
@@ -331,3 +376,6 @@ class NewtonSearch(Record):
                 self.move(it)
         self.feasibility.release(it)
         self.feasibility.pull_back(it, it.x, np.sqrt(it.n), 100)
+
+    def effective_samples(self) -> float:
+        return self.count

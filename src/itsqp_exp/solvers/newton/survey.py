@@ -23,14 +23,18 @@ class Survey(Record):
     def __init__(self, it: Iterate) -> None:
         n = it.n
         self.directions, self.changes = np.zeros((2, n, n))
-        self.lengths, self.noise, self.curvatures, self.units, self.base, self.near, self.far, self.first = np.zeros((8, n))
+        self.lengths, self.noise, self.curvatures, self.units, self.base, self.near, self.far, self.first = np.zeros(
+            (8, n)
+        )
         self.escape = np.zeros(n)  # A direction of clearly negative curvature, if `downward` is positive.
         self.y, self.c = np.zeros((2, it.m))
         self.count, self.index, self.retreats, self.repeats = 0, 0, 0, 1
         self.is_central, self.at_far, self.downward = False, False, 0.0
 
     @compiled_once
-    def plan(self, metric: Metric, face: Face, variance: Vector, damping: float, radius: float, contrast: float) -> None:
+    def plan(
+        self, metric: Metric, face: Face, variance: Vector, damping: float, radius: float, contrast: float
+    ) -> None:
         """Each probe is to change the gradient by `contrast` times its noise, but stays within the radius."""
         units, n = copy(face.units, self.units), variance.size
         B = face.P @ (metric.B * np.outer(units, units)) @ face.P
@@ -66,7 +70,9 @@ class Survey(Record):
         """Note the mean gradient at the point last returned, and return the next, unless `index` reaches `count`."""
         i, lagrangian = self.index, g.copy()
         if norm_inf(self.y) > 0.0:
-            lagrangian += it.jacobian_at(self.far if self.at_far else self.near, self.c).transpose_times(self.y, np.empty(it.n))
+            lagrangian += it.jacobian_at(self.far if self.at_far else self.near, self.c).transpose_times(
+                self.y, np.empty(it.n)
+            )
         if not np.isfinite(norm_inf(lagrangian)):
             self.lengths[i], self.retreats = RETREAT * self.lengths[i], self.retreats + 1
             if self.retreats < RETREATS:
