@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, fill, multiply, norm_inf
+from itsqp_exp.linalg.vectors import add_scaled, copy, fill, multiply, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 MEMORY = 30.0  # The most samples that earlier estimates of the variance count for.
@@ -53,3 +53,19 @@ class Noise(Record):
         self.variance = (self.weight * self.variance + scatter) / (self.weight + freedom)
         self.weight = min(MEMORY, self.weight + freedom)
         self.is_random = self.is_random or norm_inf(scatter) > 0.0
+
+
+class Pool(Record):
+    """The means of points, gradients and Jacobians over recent samples. To first order, they belong together."""
+
+    def __init__(self, m: int, n: int) -> None:
+        self.x, self.g, self.J, self.count = np.zeros(n), np.zeros(n), np.zeros((m, n)), 0.0
+
+    @compiled_once
+    def add(self, x: Vector, g: Vector, J: Vector, count: float) -> None:
+        self.count += count
+        new = count / self.count
+        for mean, value in ((self.x, x), (self.g, g)):
+            add_scaled(scaled(1.0 - new, mean, mean), new, value, mean)
+        for i in range(J.shape[0]):
+            add_scaled(scaled(1.0 - new, self.J[i], self.J[i]), new, J[i], self.J[i])

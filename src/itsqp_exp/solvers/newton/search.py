@@ -10,7 +10,7 @@ from itsqp_exp.solvers.feasibility import BOUND_PUSH, NEAR_ROUNDING, Feasibility
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.face import Face, chance_limit
 from itsqp_exp.solvers.newton.metric import Metric
-from itsqp_exp.solvers.newton.samples import Batch, Noise
+from itsqp_exp.solvers.newton.samples import Batch, Noise, Pool
 from itsqp_exp.solvers.newton.subproblem import Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
 
@@ -29,8 +29,8 @@ KNOBS = dict(
     accurate=0.1,
     restarts=6.0,
     debug=0.0,
-    a=0.0,
-    b=0.0,
+    a=0.0, gamma=0.5, harm=4.0, cond=1e-13, lates=0.1, secant=4.0, disc=4.0, resurvey=4.0,
+    b=0.1,
     c=0.0,
 )
 
@@ -51,7 +51,7 @@ class NewtonSearch(Record):
         self.units = self.feasibility.steps.units
         self.J, self.trial_J = np.zeros((2, m, n))
         self.c, self.trial_c = np.zeros((2, m))
-        self.count, self.across_count = 0.0, 0.0
+        self.along, self.across, self.count, self.boost = Pool(m, n), Pool(m, n), 0.0, 1.0
         self.radius, self.size, self.phase = 1.0, 2.0, OPENING
         self.distance, self.violation, self.trial_distance, self.trial_violation = 0.0, 0.0, 0.0, 0.0
         self.is_significant, self.is_accurate, self.is_consistent, self.is_escape = False, False, False, False
@@ -89,7 +89,10 @@ class NewtonSearch(Record):
                 self.done = True
                 return
             else:
-                self.g, self.count, self.across_count = batch.mean(), batch.count, batch.count
+                self.along.count, self.across.count = 0.0, 0.0
+                self.along.add(it.x, batch.mean(), self.J, float(batch.count))
+                self.across.add(it.x, batch.mean(), self.J, float(batch.count))
+                self.g, self.count = batch.mean(), batch.count
                 self.radius = self.k.radius * norm(self.units * 0.0 + 1.0)
         self.propose(it)
 
@@ -175,8 +178,20 @@ class NewtonSearch(Record):
     def lagrangian(self, g: Vector, J: Vector) -> Vector:
         return add_rows(J, 1.0, self.subproblem.y[: J.shape[0]], g.copy())
 
+    @compiled_once
+    def predict(self, pool: Pool, x: Vector) -> Vector:
+        return self.lagrangian(pool.g, pool.J) + self.metric.times(x - pool.x)
+
+    @compiled_once
+    def estimate(self, it: Iterate) -> None:
+        rest = self.predict(self.across, it.x)
+        lagrangian = rest + self.face.part(self.predict(self.along, it.x) - rest)
+        self.g, self.count = add_rows(self.J, -1.0, self.subproblem.y[: it.m], lagrangian), self.along.count
+
     def solve(self, it: Iterate) -> None:
         g, survey = self.g.copy(), self.survey
+        if self.boost > 1.0:
+            g += (self.boost - 1.0) * self.face.part(self.lagrangian(self.along.g, self.along.J))
         self.is_escape = False
         if survey.downward > 0.0:
             slope, wanted = dot(g * self.units, survey.escape), survey.downward * self.radius
@@ -233,6 +248,9 @@ class NewtonSearch(Record):
         sub, random = self.subproblem, self.noise.is_random
         rounding = 1e-15 * (np.abs(self.g) + rows_times(np.abs(self.metric.B), np.abs(it.x), np.empty(it.n)))
         self.variance = self.noise.variance + rounding * rounding
+        self.estimate(it)
+        self.boost = max(1.0, self.k.gamma * self.count / self.size) if self.is_consistent and random else 1.0
+        sub.least = self.k.cond
         self.solve(it)
         self.face.take(self.J, sub.side, self.units, self.variance)
         is_still = not self.is_escape and (sub.length <= 1e-11 or self.face.score(self.g) + sub.gain * 0.0 < 0.0)
@@ -243,8 +261,8 @@ class NewtonSearch(Record):
             self.stay(it)
         self.survey.downward = 0.0
         self.face.take(self.J, sub.side, self.units, self.variance)
-        chance = sub.chance_gain(self.metric, self.variance) / self.count
-        deviation = np.sqrt(dot(sub.s * sub.s, self.variance) / self.count)
+        chance = sub.chance_gain(self.metric, self.variance) * self.boost**2 / self.count
+        deviation = self.boost * np.sqrt(dot(sub.s * sub.s, self.variance) / self.count)
         freedom = max(1.0, self.face.freedom)
         ratio = sub.gain / max(1e-300, chance * chance_limit(freedom, 2.0) / freedom, 2.0 * deviation)
         self.is_significant = ratio > 1.0 and sub.length > 1e-11
@@ -279,7 +297,7 @@ class NewtonSearch(Record):
         if self.moves == 0 or not self.can_survey(it) or it.k - self.surveyed_at < self.k.share * self.survey_cost():
             return False
         if self.is_consistent and self.noise.is_random:
-            return self.count > 4.0 * self.surveyed_count and self.count < 0.1 * it.budget
+            return self.count > self.k.resurvey * self.surveyed_count and self.count < 0.1 * it.budget
         return not self.is_accurate
 
     @compiled_once
@@ -289,13 +307,13 @@ class NewtonSearch(Record):
         survey.repeats = max(1, self.survey_cost() // (2 * self.face.freedom))
         survey.y, survey.base = sub.y[: it.m], self.lagrangian(self.g, self.J)
         contrast = self.k.contrast * np.sqrt(self.face.freedom) if survey.is_central else 1e6
-        reach = min(self.radius, self.k.b) if self.k.b > 0.0 else self.radius
+        reach = max(min(1.0, self.radius), self.k.b)
         survey.plan(
             self.metric,
             self.face,
             self.variance,
             sub.damping,
-            reach if survey.is_central else min(reach, 1e-4),
+            reach if survey.is_central else min(self.radius, 1e-4),
             contrast,
         )
         self.phase = PROBING
@@ -310,67 +328,59 @@ class NewtonSearch(Record):
             self.radius = max(1e-14, 0.25 * length)
             return
         g, d = batch.mean().copy(), self.trial - it.x
-        before = self.lagrangian(self.g, self.J)
-        change = self.lagrangian(g, self.trial_J) - before
-        expected = self.metric.times(d)
-        error = change - expected
+        before, after = self.lagrangian(self.g, self.J), self.lagrangian(g, self.trial_J)
+        change = after - before
+        error = change - self.metric.times(d)
         spread = 1.0 / self.count + 1.0 / batch.count
         surprise, limit = face.score(error) / spread, chance_limit(face.freedom, self.k.dev)
         slope = face.score(before)
-        gain = -dot(before, sub.s) if self.is_escape else sub.gain
-        promised = max(1e-300, sub.gain - 0.5 * dot(sub.s, self.metric.times(sub.s)))
+        gain = -dot(before, sub.s) if self.is_escape or self.boost > 1.0 else sub.gain
+        promised = gain - 0.5 * dot(sub.s, self.metric.times(sub.s))
         achieved = gain - 0.5 * dot(d, change)
         doubt = 0.5 * np.sqrt(spread * dot(d * d, self.variance))
-        self.is_consistent = (
-            surprise <= limit and abs(dot(d, error)) <= 2.0 * (self.k.dev + np.sqrt(face.freedom)) * doubt
-        )
+        self.is_consistent = surprise <= limit and abs(dot(d, error)) <= 2.0 * (self.k.dev + np.sqrt(face.freedom)) * doubt
         self.is_accurate = face.score(error) <= self.k.accurate**2 * slope
-        ratio = achieved / promised
+        ratio = achieved / max(1e-300, sub.gain if self.is_escape else promised)
         is_late = it.k > self.k.late * it.budget and self.noise.is_random
-        spoils = not self.is_consistent and (is_late or not self.is_significant) and surprise * spread > 0.5 * slope
-        accepted = (
-            self.is_consistent
-            or (ratio > 0.05 and not spoils)
-            or self.trial_violation < 0.9 * self.violation
-            and self.distance > 1e-8
-        )
-        if not self.is_consistent and length > 0.0 and (surprise > 4.0 * limit or surprise <= limit):
-            self.metric.update(d, change)
-        if self.is_consistent or (ratio > 0.7 and not spoils):
-            if self.is_significant:
-                self.radius = min(1e3, max(self.radius, self.k.grow * length))
-        elif length > 0.0 and (not accepted or ratio < 0.25):
-            self.radius = max(1e-14, (0.5 if accepted or spoils else 0.3) * length)
-        if not accepted and self.noise.is_random and not self.is_significant:
+        is_vague = self.noise.is_random and not self.is_significant
+        is_worse = face.score(after) > slope + limit * spread
+        if is_vague or is_late:
+            accepted = self.is_consistent or not (is_worse and surprise > self.k.harm * limit or ratio < 0.05 and not is_vague)
+            is_poor = not self.is_consistent and is_worse and dot(d, error) > self.k.c * doubt
+        else:
+            accepted, is_poor = self.is_consistent or ratio > 0.05, not self.is_consistent and ratio < 0.25
+        accepted = accepted or (self.trial_violation < 0.9 * self.violation and self.distance > 1e-8)
+        if not self.is_consistent and length > 0.0 and (surprise > self.k.secant * limit or surprise <= limit):
+            self.metric.update(self.trial - self.along.x, after - self.lagrangian(self.along.g, self.along.J))
+        if length > 0.0 and (is_poor or not accepted):
+            self.radius = max(1e-14, (0.5 if accepted else 0.3) * length)
+        elif self.is_significant and (self.is_consistent or ratio > 0.7):
+            self.radius = min(1e3, max(self.radius, self.k.grow * length))
+        if not accepted and is_vague:
             self.strikes += 1
-            accepted = self.strikes >= 2 and surprise < 10.0 * limit or self.strikes >= 6
+            accepted = self.strikes >= 3
         if not accepted:
             return
         self.strikes = 0
         if not self.is_consistent:
-            self.count = 1.0 / (1.0 / self.count + max(surprise / max(1.0, face.freedom) - 1.0, 4.0) * spread)
-        along = face.part(error)
-        across = error - along
-        across_spread = 1.0 / self.across_count + 1.0 / batch.count
+            self.along.count = 1.0 / (1.0 / self.count + max(surprise / max(1.0, face.freedom) - 1.0, self.k.disc) * spread)
+        across = error - face.part(error)
+        across_spread = 1.0 / self.across.count + 1.0 / batch.count
         across_surprise = (across * across / (self.variance + 1e-300)).sum() / across_spread
         if across_surprise > chance_limit(it.n - face.freedom, self.k.dev):
-            self.across_count = 0.0
+            self.across.count = 0.0
         if not self.noise.is_random:
-            self.count, self.across_count = 0.0, 0.0
-        self.g = (
-            g
-            - along * (self.count / (self.count + batch.count))
-            - across * (self.across_count / (self.across_count + batch.count))
-        )
-        self.count += batch.count
-        self.across_count += batch.count
+            self.along.count, self.across.count = 0.0, 0.0
+        self.along.add(self.trial, g, self.trial_J, float(batch.count))
+        self.across.add(self.trial, g, self.trial_J, float(batch.count))
         self.move(it)
 
     def finish(self, it: Iterate) -> None:
         if self.phase == AT_TRIAL and self.batch.count > 0 and self.noise.is_random:
             self.judge(it)
         if self.phase != OPENING and self.count > 0.0 and self.is_consistent and not self.done:
-            self.survey.downward = 0.0
+            self.survey.downward, self.boost = 0.0, 1.0
+            self.estimate(it)
             self.solve(it)
             if self.place_trial(it):
                 self.move(it)

@@ -24,6 +24,7 @@ class Subproblem(Record):
         self.steps = ActiveSet(it.m + self.bounded.size, it.n)
         self.steps.lower, self.steps.upper = -np.inf, np.inf
         self.side, self.y = np.zeros((2, it.m + it.n))
+        self.least = 0.0
         self.s, self.w = np.zeros((2, it.n))
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
@@ -41,6 +42,8 @@ class Subproblem(Record):
         self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope) if self.damping > 0.0 else slope
         if self.length < 0.5 * radius:
             self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope)
+        for j in range(units.size):
+            self.damping = max(self.damping, self.least * metric.B[j, j] * units[j] ** 2)
         for _ in range(DAMPING_TRIALS):
             self.solve_damped(metric, g, J, units)
             if not self.length > OVERSHOOT * radius:
