@@ -17,7 +17,7 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest, source_digest
 from itsqp_exp.native.cache import cached
 from itsqp_exp.native.record import Vector
-from itsqp_exp.problems import catalogue, graphs, sif, tracing
+from itsqp_exp.problems import catalogue, graphs, loops, sif, tracing
 from itsqp_exp.problems.catalogue import Name
 from itsqp_exp.problems.limits import Limits
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
@@ -69,7 +69,7 @@ def instantiate(name: Name) -> Any:
 
 
 def reduction(name: Name, original: Any) -> sif.Reduction:
-    sides = (getattr(original, side, ()) for side in ("clower", "cupper"))
+    sides: list[Any] = [getattr(original, side, ()) for side in ("clower", "cupper")]
     return sif.reduce(name, original.x0, Limits(original.xlower, original.xupper, *sides))
 
 
@@ -128,18 +128,26 @@ def _repeat_in_graph(model: str) -> str:
     return graphs.serialize(x, objective, casadi.vertcat(constraints, constraints[-1]))
 
 
+def _key(name: Name) -> str:
+    code = source_digest(*(Path(file) for file in (__file__, loops.__file__, sif.__file__, tracing.__file__)))
+    return digest(definition(name), casadi.__version__, code)
+
+
+def traced(name: Name) -> Traced:
+    """`model` is the argument of `graphs.from_serialized`, or None with the reason in `failure`."""
+    return cached("s2mpj", _key(name), lambda: _trace(name))
+
+
 def load(name: Name, redundant: bool = False) -> Problem:
     """The named problem; with `redundant`, its last constraint, if it has any, is repeated."""
-    code = source_digest(*(Path(file) for file in (__file__, sif.__file__, tracing.__file__)))
-    key = digest(definition(name), casadi.__version__, code)
-    x0, limits, model, failure = cached("s2mpj", key, lambda: _trace(name))
+    x0, limits, model, failure = traced(name)
     if model is None:
         log.warning("%s runs uncompiled, which is much slower: %s.", name, failure)
         problem = uncompiled(name, instantiate(name))
         return repeat_last_constraint(problem) if redundant else problem
     if not (redundant and limits.c_lower.size):
         return graphs.from_serialized(str(name), x0, model, 0, definition(name), **limits.arguments())
-    repeated = cached("s2mpj", key + "+repeated", lambda: _repeat_in_graph(model))
+    repeated = cached("s2mpj", _key(name) + "+repeated", lambda: _repeat_in_graph(model))
     c_lower, c_upper = (np.append(side, side[-1]) for side in (limits.c_lower, limits.c_upper))
     arguments = limits._replace(c_lower=c_lower, c_upper=c_upper).arguments()
     return graphs.from_serialized(str(name), x0, repeated, 0, definition(name) + "+repeated", **arguments)

@@ -4,7 +4,8 @@ import builtins
 import operator
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache
+from copy import copy
+from functools import cache, partial
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
@@ -12,7 +13,11 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from itsqp_exp.problems import loops
+
 MAX_BRANCH_DEPTH = 12
+# A loop that runs until a test on a variable fails is unrolled this far. Where it needs more, its results are NaN.
+MAX_ROUNDS = 100
 _path: ContextVar[tuple[list[bool], list[Any]]] = ContextVar("path")
 
 
@@ -57,16 +62,38 @@ for _name in ("add", "sub", "mul", "truediv", "pow"):
     setattr(Symbol, f"__r{_name}__", _lift(lambda a, b, operation=_operation: operation(b, a)))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg"):
     setattr(Symbol, f"__{_name}__", _lift(getattr(operator, _name)))
-for _name, _operation in {"abs": casadi.fabs, "pos": casadi.SX}.items():
-    setattr(Symbol, f"__{_name}__", _lift(_operation))
+
+
+class _Magnitude(Symbol):
+    """|x|. SIF files build smooth functions from it, and a bound or the start often puts x exactly at 0.
+
+    CasADi's slope of 0 there would flatten sign(x) erf(|x|), and its infinite slope of |x|^0.85 would make that of
+    x^2 |x|^0.85 NaN. So the first is 1 here, and the second 0.
+    """
+
+    def __init__(self, x: Symbol) -> None:
+        super().__init__(casadi.if_else(x.expression < 0, -x.expression, x.expression))
+
+    def __pow__(self, exponent: Any) -> Any:
+        power = _lift(operator.pow)(self, exponent)
+        is_root = isinstance(exponent, float) and 0.0 < exponent < 1.0
+        return Symbol(casadi.if_else(self.expression == 0, 0.0, power.expression)) if is_root else power
+
+
+def _absolute(x: Any) -> Any:
+    if isinstance(x, np.ndarray) and x.dtype == object:
+        return _absolute(x.item()) if x.size == 1 else np.frompyfunc(_absolute, 1, 1)(x)
+    return _Magnitude(x) if isinstance(x, Symbol) else np.abs(x)
+
+
+for _name, _operation in {"abs": _absolute, "pos": _lift(casadi.SX)}.items():
+    setattr(Symbol, f"__{_name}__", _operation)
 
 _FUNCTIONS = {name: name for name in "exp log log10 sqrt sin cos tan sinh cosh tanh sign floor ceil".split()} | {
     "arcsin": "asin",
     "arccos": "acos",
     "arctan": "atan",
     "arctan2": "atan2",
-    "abs": "fabs",
-    "absolute": "fabs",
     "maximum": "fmax",
     "minimum": "fmin",
 }
@@ -80,6 +107,8 @@ class _NumPy:
 
     def __getattr__(self, name: str) -> Any:
         numeric = getattr(np, name)
+        if name in ("abs", "absolute"):
+            return _absolute
         return _lift(getattr(casadi, _FUNCTIONS[name]), numeric) if name in _FUNCTIONS else numeric
 
 
@@ -94,9 +123,43 @@ def _first(value: Any) -> Any:
     return value.flat[0] if isinstance(value, np.ndarray) else value
 
 
+def _choose(condition: Any, yes: Any, no: Any) -> Any:
+    return yes if yes is no else Symbol(casadi.if_else(condition, _unwrap(yes), _unwrap(no)))
+
+
+class _Exits:
+    """The state of a loop at each place where it may end, which `loops.with_exits` reports."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self.exits: list[tuple[Any, list[Any]]] = []
+
+    def _state(self, scope: dict[str, Any]) -> list[Any]:
+        return [
+            copy(value) if isinstance(value := scope.get(name, np.nan), np.ndarray) else value for name in self.names
+        ]
+
+    def stays(self, test: Any, scope: dict[str, Any]) -> bool:
+        if not isinstance(test, Symbol) or test.expression.is_constant():
+            return bool(test)
+        self.exits.append((test.expression, self._state(scope)))
+        return len(self.exits) < MAX_ROUNDS
+
+    def merged(self, scope: dict[str, Any]) -> list[Any]:
+        """The state at the first exit whose test fails."""
+        state = self._state(scope)
+        if len(self.exits) == MAX_ROUNDS:
+            state = [np.nan] * len(state)
+        for condition, earlier in reversed(self.exits):
+            choose = np.frompyfunc(partial(_choose, condition), 2, 1)
+            state = [choose(later, now) for later, now in zip(state, earlier, strict=True)]
+        return state
+
+
 def _on_symbols(function: Any) -> Callable[..., Any]:
-    scope = {**function.__globals__, "np": _NumPy(), "to_scalar": _first}
-    return FunctionType(function.__code__, scope | {"__builtins__": {**vars(builtins), "__import__": _import}})
+    scope = {**function.__globals__, "np": _NumPy(), "to_scalar": _first, loops.EXITS: _Exits}
+    scope["__builtins__"] = {**vars(builtins), "__import__": _import}
+    return FunctionType(loops.with_exits(function.__code__), scope)
 
 
 class _Traceable:
