@@ -17,6 +17,7 @@ scale: false
 finish: own
 objective_factor: 1.0
 constraint_factor: 1.0
+variable_factor: 1.0
 trace: log
 diagnostics: false
 estimate_batch: 2000

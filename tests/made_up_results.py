@@ -44,5 +44,6 @@ def write_job(folder, solves, **columns):
     job = {name: _BLANK[kind] for name, kind in schema.JOB_COLUMNS.items()} | _JOB | columns
     job["job_id"] = digest(sorted(job.items()))
     blank = {name: _BLANK[kind] for name, kind in schema.SOLVE_COLUMNS.items()}
+    blank |= {"inequalities": 0, "bounds": 0}
     rows = [blank | {"problem": f"P{index:02}", "n": 2 + index} | row for index, row in enumerate(solves)]
     Store(folder).write(job, rows, {row["problem"]: row["trace"] for row in rows}, {})

@@ -135,6 +135,7 @@ def test_results_of_format_1_open_whole():
     folder = ROOT / "tests" / "data" / "format_1"
     table, traces = load_results(folder), load_traces(folder)
     assert list(table.problem) == ["HS6", "HS28"]
+    assert table[["variable_factor", "inequalities", "bounds"]].to_numpy().tolist() == [[1, 0, 0]] * 2
     assert list(traces.x.iloc[0]) == [-1.2, 1.0]
     assert list(traces.groupby("problem", sort=False).kkt.last()) == list(table.final_kkt)
 

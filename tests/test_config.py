@@ -42,9 +42,12 @@ def test_solver_configs_hold_the_classes_defaults():
 @pytest.mark.usefixtures("hydra_ready")
 @pytest.mark.parametrize("name", names("problems"))
 def test_problem_configs_load(name):
-    made = job(f"problems={name}")
-    assert made.columns["problem_set"] == name
-    assert made.settings.noise == (0 if name in ("logistic", "power_flow", "control") else 1e-2)
+    few = ["max_n=1"] * (
+        name in ("cutest_inequalities", "cutest_bounds", "cutest_limits")
+    )  # All take minutes to trace.
+    made = job(f"problems={name}", *(f"+problems.{key}" for key in few))
+    assert made.columns["problem_set"] == " ".join([name, *few])
+    assert made.settings.noise == (0 if name.startswith(("logistic", "power_flow", "control")) else 1e-2)
 
 
 @pytest.mark.parametrize("name", names("experiment"))
@@ -70,6 +73,7 @@ def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
     changes += [
         "noise_model=relative",
         "finish=average",
+        "variable_factor=10",
         "compiled=false",
         "sample_budget=200",
         "solver=tssqp",
@@ -105,8 +109,11 @@ def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
         ("problems.names=[HS6,BT111]", "no problem 'BT111'. Did you mean BT11"),
         ("problems.names=[]", r"problems.names=\[\] is empty"),
         ("-m seed=range(0)", "is empty"),
-        ("problems.names=[HS21]", "HS21 has inequality constraints"),
-        ("problems.names=[HS60]", "HS60 has bounds"),
+        ("solver=tssqp problems.names=[HS6,HS21]", "HS21 has inequalities and bounds. Pick one of itsqp, .*auto.$"),
+        ("-m solver=itsqp,adswitch problems.names=[HS60]", "solver=adswitch takes no .* HS60 has bounds"),
+        ("problems.half=unsen", "Did you mean unseen"),
+        ("problems.members=null problems.rule=[cutest,bonds]", "rule=bonds is unknown. Did you mean bounds"),
+        ("variable_factor=0", "variable_factor=0.0 must"),
         ("problems.names=[DTOC5:1e9]", "at most 1,000,000"),
         ("problems.file=absent.txt", "problems.file=absent.txt cannot be read"),
         ("problems._target_=absent.make", "absent.make cannot be imported"),

@@ -39,7 +39,7 @@ def kernel_values(problem, x):
 
 def assert_close(found, expected, name, tolerance=1e-9):
     for a, b in zip(found, expected, strict=True):
-        np.testing.assert_allclose(a, b, tolerance, tolerance * max(1, np.abs(np.nan_to_num(b)).max()), err_msg=name)
+        np.testing.assert_allclose(a, b, tolerance, tolerance * np.abs(np.nan_to_num(b)).max(initial=1), err_msg=name)
 
 
 @pytest.mark.parametrize("part", range(4))

@@ -22,6 +22,7 @@ template: |
       problems.names        problems by name instead: [HS46,DTOC1L:50], where :50 picks a size
       problems.file         the same from a text or CSV file
       problems.max_n        only problems up to this size; also min_n, min_m, max_m, kind=linear|nonlinear
+      problems.half         development or unseen: every other problem, in sorted order
       problems.backend      s2mpj, or pycutest for Fortran CUTEst
       problems._target_     module.function that returns your own Problem, or a list of them
     noise=1e-2              the variance of the gradient noise; 0 is allowed
@@ -35,6 +36,7 @@ template: |
     finish=own              average ends any method at the mean of its last iterates, pulled onto the constraints
     objective_factor=1      multiply the objective and its noise; errors stay in the original units
     constraint_factor=1     likewise for every other constraint
+    variable_factor=1       multiply each variable by its own factor, between this and its inverse
     trace=log               keep about 40 log-spaced iterates; trace=all keeps every one
     diagnostics=false       keep the running means that the paper's theorems bound
     estimate_batch=2000     samples for the KKT error of a problem with no true gradient

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.analysis import betas, words
+from itsqp_exp.analysis import betas, endings, words
 from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
 from itsqp_exp.scoring.criteria import FEASIBLE, Status
 
@@ -59,8 +59,15 @@ class Verdict(NamedTuple):
     evidence: str
 
 
+def in_scope(rows: pd.DataFrame) -> bool:
+    """Whether all problems are of the kind that the paper treats: equality constraints, and nothing else."""
+    return bool((rows.inequalities + rows.bounds == 0).all() and ((rows.m > 0) | endings.failed(rows)).all())
+
+
 def applies(group: pd.DataFrame) -> bool:
-    """Whether ITSQP has runs in common with each rival, on enough problems."""
+    """Whether ITSQP has runs in common with each rival, on enough problems, all in the paper's scope."""
+    if not in_scope(group):
+        return False
     cases = {
         label: rows[["problem", "noise", "seed"]]
         for label, rows in group[group.label.isin([OURS, *RIVALS])].groupby("label")

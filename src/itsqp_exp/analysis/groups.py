@@ -10,10 +10,10 @@ from itsqp_exp.analysis import words
 # Runs that differ in one of these are never pooled.
 SETTING = [
     "study", "problem_set", "problems_id", "problems_version", "backend", "budget", "budget_unit", "early_stop",
-    "scale", "noise_model", "objective_factor", "constraint_factor", "estimate_batch",
+    "scale", "noise_model", "objective_factor", "constraint_factor", "variable_factor", "estimate_batch",
 ]  # fmt: skip
 _USUAL = {"early_stop": True, "scale": False, "noise_model": "gaussian", "objective_factor": 1.0}
-_USUAL |= {"constraint_factor": 1.0, "estimate_batch": 2000}
+_USUAL |= {"constraint_factor": 1.0, "variable_factor": 1.0, "estimate_batch": 2000}
 # The same for people to read: `set_name` stands for the columns on the problems.
 NAMED = ["study", "set_name", "budget", "budget_unit", *_USUAL]
 _UNNAMED_STUDY = "default"

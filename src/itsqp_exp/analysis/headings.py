@@ -9,6 +9,8 @@ from itsqp_exp.results.export import format_cell
 _WORDS = {
     "n": "variables",
     "m": "constraints",
+    "inequalities": "of which inequalities",
+    "bounds": "bounded variables",
     "lowest rank": "lowest rank of the Jacobian",
     "beta": "β",
     "beta at edge": "β at the edge of the grid",

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.analysis import style
+from itsqp_exp.analysis import claims, style
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import Estimate, resample
 from itsqp_exp.analysis.page import Report
@@ -55,6 +55,10 @@ def _cases(output_dir: Path, study: pd.DataFrame) -> pd.DataFrame:
 
 
 def add_rates(report: Report, part: Part) -> None:
+    if not claims.in_scope(part.rows):
+        text = "No rates: the paper's theorems are for problems with equality constraints alone."
+        report.section("The theory, measured", part.setting, text)
+        return
     study, suffix = part.rows.assign(label=part.rows.method), part.suffix
     problems, colours, rows = list(study.problem.unique()), style.palette(study.label), []
     figure, axes = style.panels(len(MEANS), len(problems), width=3.3, height=2.5, sharex=True)

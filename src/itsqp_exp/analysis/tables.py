@@ -43,6 +43,8 @@ def _side_by_side(sizes: pd.DataFrame, parts: dict[str, pd.DataFrame]) -> pd.Dat
 
 def add_problems(report: Report, rows: pd.DataFrame, suffix: str) -> None:
     sizes = rows.groupby("problem").agg(n=("n", "max"), m=("m", "max"))
+    limits = rows.groupby("problem")[["inequalities", "bounds"]].max()
+    sizes = sizes.join(limits.loc[:, limits.any()])
     sizes["lowest rank"] = rows[rows.min_rank >= 0].groupby("problem").min_rank.min().astype(float)
     refusals = bool(rows.refused.any())
     parts = {label: _by_problem(rows[rows.label == label], refusals) for label in sorted(rows.label.unique())}

@@ -96,7 +96,8 @@ def add_sensitivity(report: Report, part: Part) -> None:
         part.setting,
         "The verdicts on the paper's first three claims, by the same rules, with one choice changed at a time."
         if len(table)
-        else f"No verdicts: they need ITSQP, SSQP and SSQPL on the same {claims.MIN_PROBLEMS} or more problems.",
+        else f"No verdicts: they need ITSQP, SSQP and SSQPL on the same {claims.MIN_PROBLEMS} or more problems, "
+        "all with equality constraints alone.",
     )
     differs = table[judged] != table[judged].iloc[0] if len(table) > 1 and claims.applies(base) else None
     if differs is not None:

@@ -24,6 +24,11 @@ class Limits(NamedTuple):
     def has_inequalities(self) -> bool:
         return bool((self.c_lower != self.c_upper).any())
 
+    def counts(self) -> dict[str, int]:
+        """How many constraints are not equalities, and how many variables have a bound."""
+        bounded = np.isfinite(self.x_lower) | np.isfinite(self.x_upper)
+        return {"inequalities": int((self.c_lower != self.c_upper).sum()), "bounds": int(bounded.sum())}
+
     def arguments(self) -> dict[str, Any]:
         """The keywords of `Problem` for these limits; none for plain c(x) = 0."""
         return self._asdict() if self.has_bounds or self.c_lower.any() or self.c_upper.any() else {}

@@ -53,6 +53,11 @@ def select(rule: str) -> tuple[str, ...]:
     return tuple(cached("sets", key, lambda: sorted(base for base in catalogue.entries() if _belongs(base, rule))))
 
 
+def select_each(rules: object) -> list[tuple[str, ...]]:
+    """What each rule selects, for one rule or a list of them."""
+    return [select(str(rule)) for rule in (rules if isinstance(rules, list) else [rules])]
+
+
 def load_problem(name: str, backend: str = "s2mpj", redundant: bool = False, **parameters: float) -> Problem:
     """A CUTEst problem, less its fixed variables.
 

@@ -13,6 +13,9 @@ def _from_1(table: pa.Table) -> pa.Table:
     target = np.maximum(kkt_target(old["noise"], old["budget"]), np.where(old["solved"], old["final_kkt"], 0.0))
     added = {
         "finish": ["own"] * table.num_rows,
+        "variable_factor": [1.0] * table.num_rows,
+        "inequalities": [0] * table.num_rows,
+        "bounds": [0] * table.num_rows,
         "kkt_target": target,
         "refused": old["status"] == Status.RANK_DEFICIENT.value,
         "traceback": [""] * table.num_rows,

@@ -14,7 +14,8 @@ from itsqp_exp.results.reading import load_results
 from itsqp_exp.results.store import Store
 from itsqp_exp.scoring.criteria import FEASIBLE
 
-_CONDITIONS = ["noise", "noise_model", "problems_id", "budget", "finish", "objective_factor", "constraint_factor"]
+_CONDITIONS = ["noise", "noise_model", "problems_id", "budget", "finish"]
+_CONDITIONS += ["objective_factor", "constraint_factor", "variable_factor"]
 
 
 def best_settings(table: pd.DataFrame) -> pd.DataFrame:

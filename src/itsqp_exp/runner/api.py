@@ -146,7 +146,7 @@ def _own_hydra() -> Iterator[None]:
             for name in [name for name in configs if name.startswith("_given_")]:
                 del configs[name]
         GIVEN.clear()
-        for function in (problem_sets.load, problem_sets.identify, describe_code):
+        for function in (problem_sets.load, problem_sets.identify, problem_sets.first_with_limits, describe_code):
             function.cache_clear()
         get_reusable_executor(1, kill_workers=True).shutdown()  # Workers would keep this sweep's code.
 

@@ -42,6 +42,7 @@ class Config:
     finish: str = MISSING
     objective_factor: float = MISSING
     constraint_factor: float = MISSING
+    variable_factor: float = MISSING
     trace: str = MISSING
     diagnostics: bool = MISSING
     estimate_batch: int = MISSING

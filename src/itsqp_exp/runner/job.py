@@ -12,8 +12,8 @@ from itsqp_exp.results.schema import TRACE_COLUMNS
 from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.problem_sets import ProblemSet
 from itsqp_exp.runner.targets import import_target
-from itsqp_exp.solvers.method import Method
-from itsqp_exp.solvers.registry import make_method
+from itsqp_exp.solvers.method import Method, takes_limits
+from itsqp_exp.solvers.registry import METHODS, make_method, method_class
 from itsqp_exp.sources.fingerprint import fingerprint, method_version
 from itsqp_exp.sources.imports import PACKAGE, is_ours
 from itsqp_exp.sources.provenance import commit_of, texts
@@ -68,6 +68,17 @@ def method_at(target: str) -> type[Method]:
     return cls
 
 
+def _require_takes(solver: str, cls: type[Method], problems: ProblemSet) -> None:
+    if takes_limits(cls) or (problem := problem_sets.first_with_limits(problems)) is None:
+        return
+    kinds = " and ".join(kind for kind, count in problem.limits.counts().items() if count)
+    able = ", ".join(name for name in METHODS if takes_limits(method_class(name)))
+    own = f" If its step respects them, set `takes_limits = True` in {cls.__name__}." * (not is_ours(cls.__module__))
+    raise InputError(
+        f"solver={solver} takes no bounds or inequalities, and {problem.name} has {kinds}. Pick one of {able}.{own}"
+    )
+
+
 @cache
 def describe_code(target: str, problem_files: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
     """The method's version and the job's provenance, as they are when a sweep is planned."""
@@ -90,6 +101,7 @@ def make_job(
     """Check everything, and give the job an id that covers all that changes its numbers."""
     cls = method_at(target)
     parameters = asdict(make_method(cls, **parameters))
+    _require_takes(solver, cls, problems)
     identity = problem_sets.identify(problems)
     rows = settings.budget + 1 if settings.trace == "all" else settings.marks().size
     if rows * (identity.variables + len(TRACE_COLUMNS) * len(identity.names)) > MAX_TRACE_NUMBERS:

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache, lru_cache
 from itertools import starmap
@@ -20,8 +20,8 @@ from itsqp_exp.parameters import checked
 from itsqp_exp.problems import catalogue
 from itsqp_exp.problems.name_lists import read_names
 from itsqp_exp.problems.problem import Problem, repeat_last_constraint
-from itsqp_exp.problems.selection import Selection, facts_of
-from itsqp_exp.problems.sets import BACKENDS, load_problem, select
+from itsqp_exp.problems.selection import Selection
+from itsqp_exp.problems.sets import BACKENDS, load_problem, select_each
 from itsqp_exp.runner.targets import GIVEN, import_target
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.sources.fingerprint import fingerprint
@@ -117,11 +117,10 @@ def _cutest_set(config: dict[str, Any], choice: str) -> ProblemSet:
         raise InputError(
             f"problems={choice} selects nothing; give it a `rule`, `members`, `names`, `file` or `_target_`."
         )
-    names = tuple(picked or config["members"] or select(config["rule"]))
-    if str(selection):
-        names = tuple(name for name in names if selection.admits(facts_of(name)))
-        if not names:
-            raise InputError(f"No problem of this set has {selection}; itsqp_exp.list_problems() shows their sizes.")
+    listed = picked or config["members"]
+    names = selection.pick([listed] if listed else select_each(config["rule"]))
+    if not names:
+        raise InputError(f"No problem of this set has {selection}; itsqp_exp.list_problems() shows their sizes.")
     problems = ProblemSet("", names, config["redundant"], config["backend"])
     found = label_of(identify(problems).names) if picked else f"{choice} {selection}".strip()
     label = str(config["name"] or found)
@@ -174,19 +173,30 @@ def _from_target(problems: ProblemSet) -> list[Problem]:
 _load_one = lru_cache(maxsize=512)(load_problem)
 
 
+def _each_cutest(problems: ProblemSet) -> Iterator[Problem]:
+    with tqdm(problems.names, "Tracing problems", leave=False, disable=None, delay=2) as names:
+        yield from (_load_one(name, problems.backend, problems.redundant) for name in names)
+
+
 @lru_cache(maxsize=8)
 def load(problems: ProblemSet) -> tuple[Problem, ...]:
     """Each problem once, even if it is listed twice."""
-    if problems.target:
-        found = _from_target(problems)
-    else:
-        names = tqdm(problems.names, "Tracing problems", leave=False, disable=None, delay=2)
-        found = [_load_one(name, problems.backend, problems.redundant) for name in names]
+    found = _from_target(problems) if problems.target else _each_cutest(problems)
     return tuple({problem.name: problem for problem in found}.values())
 
 
+@cache
+def first_with_limits(problems: ProblemSet) -> Problem | None:
+    """The first problem with a bound or an inequality. Those after it are not traced."""
+    for problem in load(problems) if problems.target else _each_cutest(problems):
+        with contextlib.suppress(Exception):  # Counting constraints runs the user's code; see `_values_at_start`.
+            if problem.has_limits:
+                return problem
+    return None
+
+
 def _values_at_start(problem: Problem) -> bytes:
-    """Stands for the data that a user's problem may read. In single precision, to agree across machines."""
+    """Stands for the limits of a user's problem, and the data that it may read. Rounded, so that machines agree."""
     try:
         problem.check()
         x = problem.x0.copy()
@@ -194,9 +204,8 @@ def _values_at_start(problem: Problem) -> bytes:
         value = problem.objective(x) if problem.objective else 0.0
         with np.errstate(over="ignore"):
             random = problem.sample and not problem.replayable
-            return (
-                np.hstack([x, problem.constraints(x), value, 0.0 if random else gradient]).astype(np.float32).tobytes()
-            )
+            values = np.hstack([x, problem.constraints(x), value, 0.0 if random else gradient])
+            return values.astype(np.float32).tobytes() + problem.limits.as_bytes()
     except InputError:
         raise
     except Exception:  # The solve will raise it again, and report it in an `error` row.

@@ -60,14 +60,18 @@ def _require_same_code(job: Job) -> None:
     )
 
 
-def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[int, Outcome]:
-    """m and the outcome. An exception costs this one solve, unless it is the disk's fault or a debugger's exit."""
-    m, failed = 0, partial(Outcome, Status.ERROR.value, kkt_target=job.settings.target())
+def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[dict[str, int], Outcome]:
+    """The problem's sizes and the outcome.
+
+    An exception costs this one solve, unless it is the disk's fault or a debugger's exit.
+    """
+    sizes = {"n": problem.n, "m": 0, "inequalities": 0, "bounds": 0}
+    failed = partial(Outcome, Status.ERROR.value, kkt_target=job.settings.target())
     try:
-        m = problem.m
-        return m, solve(problem, method, job.settings, job.compiled)
+        sizes |= {"m": problem.m, **problem.limits.counts()}
+        return sizes, solve(problem, method, job.settings, job.compiled)
     except Refusal as refusal:
-        return m, failed(refused=True, message=str(refusal)[:LONGEST_MESSAGE])
+        return sizes, failed(refused=True, message=str(refusal)[:LONGEST_MESSAGE])
     except Exception as error:
         if is_disk_full(error):
             raise
@@ -75,7 +79,7 @@ def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[int, O
             raise KeyboardInterrupt from None
         message, trace = describe_error(error)
         trace = trace or "".join(traceback.format_exception(error)).rstrip()
-        return m, failed(message=message[:LONGEST_MESSAGE], traceback=trace[-LONGEST_TRACEBACK:])
+        return sizes, failed(message=message[:LONGEST_MESSAGE], traceback=trace[-LONGEST_TRACEBACK:])
 
 
 def _config(job: Job) -> dict[str, Any]:
@@ -92,8 +96,8 @@ def run_job(job: Job, store: Store, progress: bool = False) -> None:
     method, rows, traces, failures = make_method(method_at(job.target), **job.parameters), [], {}, 0
     shows_bar = None if progress and job.compiled else True  # A bar would garble a debugger's prompt.
     for problem in tqdm(problem_sets.load(job.problems), unit="problem", leave=False, disable=shows_bar):
-        m, outcome = _solve_or_record(problem, method, job)
-        rows.append({"problem": problem.name, "n": problem.n, "m": m, **vars(outcome)})
+        sizes, outcome = _solve_or_record(problem, method, job)
+        rows.append({"problem": problem.name, **sizes, **vars(outcome)})
         traces[problem.name] = outcome.trace
         if outcome.status == Status.ERROR and outcome.refused:
             notify_once(f"{job.columns['solver']} refuses {problem.name}: {outcome.message}")

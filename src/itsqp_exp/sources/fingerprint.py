@@ -190,7 +190,7 @@ class _Walk:
             return self.value([value.func, value.args, value.keywords])
         kind = type(value)
         if is_ours(kind.__module__) and kind.__name__ == "Problem":  # Its kernels come from its `definition`.
-            return self.value([item for name, item in vars(value).items() if name not in ("kernels", "m")])
+            return self.value([getattr(value, name) for name in kind.__dataclass_fields__ if name != "kernels"])
         if self.follows(kind.__module__) or kind is SimpleNamespace or kind.__name__ == "Namespace":
             return [self.value(kind), self.value(getattr(value, "__dict__", None), names)]
         if kind.__module__.startswith(("scipy.sparse", "pandas")) and hasattr(value, "shape"):

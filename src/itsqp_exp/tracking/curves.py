@@ -22,7 +22,19 @@ from itsqp_exp.scoring.criteria import FEASIBLE
 
 LOGARITHMIC = ("kkt", "infeasibility", "alpha")
 TRACE_COLUMNS = ("problem", "iteration", "objective", "x", *LOGARITHMIC)
-FACTS = ("problem", "n", "m", "status", "solved", "iterations", "kkt_estimated", "refused", "message")
+FACTS = (
+    "problem",
+    "n",
+    "m",
+    "inequalities",
+    "bounds",
+    "status",
+    "solved",
+    "iterations",
+    "kkt_estimated",
+    "refused",
+    "message",
+)
 FINAL_VALUES = ("final_kkt", "final_infeasibility", "final_objective")
 COORDINATES = 5
 MAX_POINTS = 200
