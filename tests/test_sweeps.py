@@ -156,7 +156,7 @@ def test_problem_that_raises_costs_one_row_and_an_edit_is_a_new_job(tmp_path):
 
 def test_own_method_runs_compiled_and_an_edit_never_gets_old_code_or_results(tmp_path):
     own = shutil.copytree(ROOT / "examples" / "own", tmp_path / "own")
-    source = (own / "heavy_ball.py").read_text().replace("self.beta * self", "FACTOR * self.beta * self")
+    source = (own / "heavy_ball.py").read_text().replace("self.beta *", "FACTOR * self.beta *")
     source = source.replace("import numpy as np", "import numpy as np\nfrom factor import FACTOR")
     (own / "heavy_ball.py").write_text(source)
     arguments, outputs = ("--config-dir", own, "solver=heavy_ball", *SMALL, UNTRACKED), tmp_path / "outputs"

@@ -6,3 +6,4 @@ problems:
   meshes: [8, 16]
   cubic: 0.0
   matrix_free: false
+  max_control: null # a bound on the size of the control at each point

@@ -8,7 +8,7 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from itsqp_exp.native.record import Vector
-from itsqp_exp.parameters import NonNegative, Range, checked
+from itsqp_exp.parameters import NonNegative, Positive, Range, checked
 from itsqp_exp.problems.problem import Problem
 
 COST = 0.1  # The weight of the control in the objective.
@@ -17,14 +17,18 @@ DEVIATION = 0.2
 Mesh = Annotated[int, Range(2, 1000, closed=True)]
 
 
-def poisson_control(mesh: int = 16, cubic: float = 0.0, matrix_free: bool = False) -> Problem:
+def poisson_control(
+    mesh: int = 16, cubic: float = 0.0, matrix_free: bool = False, max_control: float | None = None
+) -> Problem:
     """Minimize E |y - target|^2 / 2 + COST |q|^2 / 2 subject to -Laplace y + cubic y^3 = 2 pi^2 q.
 
     x = (y, q) on `mesh` x `mesh` interior points of the unit square, with y = 0 on its boundary.
     The equations are the five-point scheme times h^2. The target is a fixed bump plus nine sine modes
     with normal amplitudes. The preconditioner inverts J J' of the linear problem by sine transforms.
+    `max_control` bounds |q| at each point.
     """
     mesh, cubic = checked("mesh", mesh, Mesh), checked("cubic", cubic, NonNegative)
+    max_control = checked("max_control", max_control, Positive | None)
     m, h = mesh**2, 1.0 / (mesh + 1)
     t, weight = h * np.arange(1, mesh + 1), 2.0 * np.pi**2 * h**2
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(mesh, mesh))
@@ -55,6 +59,7 @@ def poisson_control(mesh: int = 16, cubic: float = 0.0, matrix_free: bool = Fals
         return fft.idstn(fft.dstn(r.reshape(mesh, mesh), 1) / spectrum, 1).ravel()
 
     preconditioner = LinearOperator((m, m), precondition, dtype=float)
+    largest = None if max_control is None else np.repeat([np.inf, max_control], m)
     return Problem(
         f"control_{mesh}",
         np.zeros(2 * m),
@@ -64,8 +69,12 @@ def poisson_control(mesh: int = 16, cubic: float = 0.0, matrix_free: bool = Fals
         objective=lambda x: 0.5 * (np.sum((x[:m] - mean_target) ** 2) + COST * x[m:] @ x[m:]),  # Less a constant.
         sample=sample,
         preconditioner=lambda x: preconditioner,
+        x_lower=None if largest is None else -largest,
+        x_upper=largest,
     )
 
 
-def problems(meshes: Sequence[int] = (8, 16), cubic: float = 0.0, matrix_free: bool = False) -> list[Problem]:
-    return [poisson_control(mesh, cubic, matrix_free) for mesh in meshes]
+def problems(
+    meshes: Sequence[int] = (8, 16), cubic: float = 0.0, matrix_free: bool = False, max_control: float | None = None
+) -> list[Problem]:
+    return [poisson_control(mesh, cubic, matrix_free, max_control) for mesh in meshes]
