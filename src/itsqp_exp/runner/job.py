@@ -13,7 +13,7 @@ from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.problem_sets import ProblemSet
 from itsqp_exp.runner.targets import import_target
 from itsqp_exp.solvers.method import Method, takes_limits
-from itsqp_exp.solvers.registry import METHODS, make_method, method_class
+from itsqp_exp.solvers.registry import make_method, takers_of_limits
 from itsqp_exp.sources.fingerprint import fingerprint, method_version
 from itsqp_exp.sources.imports import PACKAGE, is_ours
 from itsqp_exp.sources.provenance import commit_of, texts
@@ -72,7 +72,7 @@ def _require_takes(solver: str, cls: type[Method], problems: ProblemSet) -> None
     if takes_limits(cls) or (problem := problem_sets.first_with_limits(problems)) is None:
         return
     kinds = " and ".join(kind for kind, count in problem.limits.counts().items() if count)
-    able = ", ".join(name for name in METHODS if takes_limits(method_class(name)))
+    able = ", ".join(takers_of_limits())
     own = f" If its step respects them, set `takes_limits = True` in {cls.__name__}." * (not is_ours(cls.__module__))
     raise InputError(
         f"solver={solver} takes no bounds or inequalities, and {problem.name} has {kinds}. Pick one of {able}.{own}"
