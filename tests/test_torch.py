@@ -41,6 +41,15 @@ def test_finds_the_optimum_under_redundant_constraints(dtype):
     assert abs(point(a, b) @ point(a, b) - 1) < 10 * torch.finfo(dtype).eps
 
 
+def test_auto_takes_its_first_order_steps_and_refuses_a_learned_metric():
+    runs = [on_sphere(steps=30, **options) for options in ({}, {"metric": "none"})]
+    for run in runs:
+        train(*run, range(30))
+    np.testing.assert_array_equal(point(*runs[0][:2]), point(*runs[1][:2]))
+    with pytest.raises(InputError, match="metric='learned' needs gradients away"):
+        on_sphere(metric="learned")
+
+
 def test_takes_the_same_steps_as_minimize():
     a, b, optimizer = on_sphere("itsqp", beta=0.05)
     train(a, b, optimizer, range(1, 31))
@@ -108,3 +117,14 @@ def test_checkpoints_of_format_1_resume_to_the_point_that_they_reached_then(meth
     np.testing.assert_allclose(point(a, b), stored["final"], rtol=1e-9)
     with pytest.raises(InputError, match="another method"):
         on_sphere("adswitch")[2].load_state_dict(state)
+
+
+def test_format_1_restores_the_options_of_auto_and_the_point_in_double_precision():
+    stored = torch.load(Path(__file__).parent / "data" / "format_1_checkpoints.pt", weights_only=True)["auto"]
+    a, b, optimizer = on_sphere(steps=60, beta=7.0, stability=False, momentum=False)
+    a.data, b.data, state = stored["saved"]
+    optimizer.load_state_dict(state)
+    assert torch.equal(optimizer.state_dict()["itsqp_exp"]["iterate.x"], state["itsqp_exp"]["iterate.x"])
+    train(a, b, optimizer, range(25, 60))
+    optimizer.finish()
+    np.testing.assert_allclose(point(a, b), stored["final"], rtol=1e-9)

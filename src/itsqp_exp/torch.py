@@ -1,6 +1,7 @@
 """The methods as a `torch.optim.Optimizer`. Needs the extra `torch`."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,29 +15,61 @@ from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.problems.problem import Problem
+from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 
 MAX_JACOBIAN_ENTRIES = 100_000_000
 CHECKPOINT_FORMAT = 2
+RENAMED_SINCE_FORMAT_1 = {
+    "search.beta": "beta_k",
+    "search.sizes.watches": "stability",
+    "search.sizes.has_momentum": "momentum",
+}
 
 
-def _state(record: Record, prefix: str) -> Iterator[tuple[str, Record, str]]:
-    """(key, owner, attribute) for each number, array and generator under a record. Jacobians are recomputed."""
+def _state(record: Record, prefix: str, seen: set[int]) -> Iterator[tuple[str, Record, str]]:
+    """(key, owner, attribute) for each number, array and generator under a record. Jacobians are recomputed.
+
+    An array or record with several owners comes once, under the first.
+    """
     for name, value in vars(record).items():
-        if isinstance(value, Record) and not isinstance(value, Jacobian):
-            yield from _state(value, f"{prefix}{name}.")
+        if isinstance(value, Record | np.ndarray):
+            if id(value) in seen or isinstance(value, Jacobian):
+                continue
+            seen.add(id(value))
+        if isinstance(value, Record):
+            yield from _state(value, f"{prefix}{name}.", seen)
         elif isinstance(value, int | float | np.generic | np.ndarray | np.random.Generator):
             yield prefix + name, record, name
 
 
-def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], method: str) -> dict[str, Any]:
+def _name_in_format_1(key: str) -> str:
+    """Format 1 kept the state of `auto`'s search, and of its step sizes and noise meter, on the method itself."""
+    owner, _, path = key.partition(".")
+    return f"{owner}.{RENAMED_SINCE_FORMAT_1.get(path) or re.sub(r'^search[.]((sizes|noise)[.])?', '', path)}"
+
+
+def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], method: Method) -> dict[str, Any]:
     """State that format 1 did not have starts afresh."""
-    if f"{method}.beta" not in saved:
+    owner = type(method).__name__
+    if f"{owner}.beta" not in saved:
         return saved
-    moved = {f"{method}.noise.{name}": f"{method}.{name}" for name in ("previous_u", "recent_variance", "variance")}
-    renamed = {new: saved[old] for new, old in moved.items() if old in saved and new in fresh}
-    return fresh | {f"{method}.max_alpha": np.inf} | saved | renamed  # SSQP's step size had no cap.
+    if isinstance(method, Auto):
+        saved = saved | {key: saved[old] for key in fresh if (old := _name_in_format_1(key)) in saved}
+    return fresh | {f"{owner}.max_alpha": np.inf} | saved  # SSQP's step size had no cap.
+
+
+def _with_one_gradient_a_step(method: Method) -> Method:
+    """`backward()` gives the gradient at the parameters, and a learned metric needs gradients at other points."""
+    if not isinstance(method, Auto):
+        return method
+    if method.metric == "learned":
+        raise InputError(
+            "metric='learned' needs gradients away from the parameters, which an optimizer does not get. Leave it out, "
+            "or use itsqp_exp.minimize."
+        )
+    return make_method(method, metric="none")
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -44,7 +77,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     constraints: a closure with no arguments and no randomness that returns a tensor, or a list of them.
     steps:       the number of steps planned, which `auto` uses to place its averages.
-    method:      any method that takes one gradient a step; `options` are its parameters.
+    method:      any method that takes one gradient a step; `options` are its parameters. `auto` takes its
+                 first-order steps, as with `metric="none"`.
 
     The work is done in float64 on the CPU, with a dense Jacobian. Call `finish()` after the last step.
     """
@@ -67,7 +101,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if self._constraints(x0).size * x0.size > MAX_JACOBIAN_ENTRIES:
             raise InputError(f"constraints times parameters exceeds {MAX_JACOBIAN_ENTRIES:,}; use fewer of either.")
         problem = Problem("torch", x0, self._constraints, self._jacobian, sample=self._sample, replayable=False)
-        self._it, self._method = prepare(problem, make_method(method, **options), Settings(noise=0.0, iterations=steps))
+        chosen = _with_one_gradient_a_step(make_method(method, **options))
+        self._it, self._method = prepare(problem, chosen, Settings(noise=0.0, iterations=steps))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_it"):
@@ -162,7 +197,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self._move(self._method.finish)
 
     def _entries(self) -> list[tuple[str, Record, str]]:
-        return [*_state(self._it, "iterate."), *_state(self._method, f"{type(self._method).__name__}.")]
+        seen = {id(self._it)}
+        return [*_state(self._it, "iterate.", seen), *_state(self._method, f"{type(self._method).__name__}.", seen)]
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain numbers only, so that `torch.load` takes it with `weights_only`."""
@@ -180,7 +216,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if saved.get("format", 1) > CHECKPOINT_FORMAT:
             raise InputError("state_dict is from a later release; upgrade itsqp_exp.")
         if "format" not in saved:
-            saved = _from_format_1(saved, self.state_dict()["itsqp_exp"], type(self._method).__name__)
+            saved = _from_format_1(saved, self.state_dict()["itsqp_exp"], self._method)
         if not all(
             key in saved and np.shape(saved[key]) == np.shape(getattr(owner, name)) for key, owner, name in entries
         ):
