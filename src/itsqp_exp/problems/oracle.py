@@ -72,17 +72,24 @@ class Oracle(Record):
         return self.factor * (self.model.objective(x) + self.deviation * rng.standard_normal() / float(np.sqrt(batch)))
 
     @compiled_once
-    def mean_hessian(self, x: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Vector) -> None:
-        """Central differences of one sample's gradient, plus (E + E')/2 with N(0, noise / batch) entries."""
+    def mean_hessian(
+        self, x: Vector, lower: Vector, upper: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Vector
+    ) -> None:
+        """Central differences of one sample's gradient, plus (E + E')/2 with N(0, noise / batch) entries.
+
+        The bounds cut each side of a difference short.
+        """
         self.draw(rng)
         fill(0.0, self.e)
         for j in range(x.size):
             centre = x[j]
             h = 1e-5 * max(1.0, abs(centre))
-            x[j] = centre + h
+            span = min(h, upper[j] - centre) + min(h, centre - lower[j])
+            x[j] = min(centre + h, upper[j])
             copy(self.gradient(x, False, work), out[j])
-            x[j] = centre - h
-            scaled(0.5 / h, add_scaled(out[j], -1.0, self.gradient(x, False, work), out[j]), out[j])
+            x[j] = max(centre - h, lower[j])
+            add_scaled(out[j], -1.0, self.gradient(x, False, work), out[j])
+            scaled(1.0 / span if span > 0.0 else 0.0, out[j], out[j])
             x[j] = centre
             add_scaled(out[j], self.factor * self.deviation / np.sqrt(batch), draw_normal(rng, work), out[j])
         for j in range(x.size):

@@ -108,7 +108,8 @@ class Iterate(Record):
     def mean_hessian(self, batch: int, out: Vector) -> None:
         """The mean of `batch` noisy Hessians of the objective at x, into an n x n array; free likewise."""
         require_sizes(out[0], self.n, out[-1], out.shape[0])
-        self._oracle.mean_hessian(self.x, batch, self.rng, self._work, out)
+        x = self._region.inside(self.x)
+        self._oracle.mean_hessian(x, self.x_lower, self.x_upper, batch, self.rng, self._work, out)
 
     def constraints_at(self, x: Vector, out: Vector) -> Vector:
         require_sizes(x, self.n, out, self.m)

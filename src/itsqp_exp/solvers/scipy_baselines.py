@@ -98,6 +98,9 @@ class Slsqp(Method):
     def first_point(self, it: Iterate) -> Vector:
         return it.x.copy()
 
+    def bounds(self, it: Iterate) -> optimize.Bounds:
+        return optimize.Bounds(it.x_lower, it.x_upper)
+
     def step(self, it: Iterate) -> None:
         while self.run(it) and self.restart:
             pass
@@ -109,7 +112,7 @@ class Slsqp(Method):
         constraint = optimize.NonlinearConstraint(calls.constraints, it.c_lower, it.c_upper, calls.jacobian)
         arguments = {"constraints": constraint if it.m else (), "options": self.options, **self.hooks(calls)}
         if it.has_limits:
-            arguments["bounds"] = optimize.Bounds(it.x_lower, it.x_upper, keep_feasible=True)
+            arguments["bounds"] = self.bounds(it)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -128,8 +131,13 @@ class Slsqp(Method):
 
 @dataclass
 class TrustConstr(Slsqp):
-    """SciPy's trust-constr, on the same terms as SLSQP."""
+    """SciPy's trust-constr, on the same terms as SLSQP.
 
+    Its trial points can leave the bounds, and then get the values at the nearest point within them. `keep_feasible`
+    is SciPy's option against that, with which it often stalls.
+    """
+
+    keep_feasible: bool = False
     scipy_name: ClassVar[str] = "trust-constr"
 
     def options_for(self, it: Iterate) -> dict[str, Any]:
@@ -138,6 +146,9 @@ class TrustConstr(Slsqp):
     def first_point(self, it: Iterate) -> Vector:
         """An interior method cannot leave a bound that it starts on."""
         return off_bounds(it, BOUND_PUSH if it.k == 0 else RESTART_PUSH)
+
+    def bounds(self, it: Iterate) -> optimize.Bounds:
+        return optimize.Bounds(it.x_lower, it.x_upper, self.keep_feasible)
 
     def hooks(self, calls: _Calls) -> dict[str, Any]:
         return {"jac": calls.gradient, "callback": calls.iterate}
