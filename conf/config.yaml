@@ -25,6 +25,7 @@ compiled: true
 study: default
 tuned_on: null
 tune_scale: false
+tuned_on_part: false
 
 problems:
   name: null

@@ -36,15 +36,16 @@ def list_problems(
     max_m: int | None = None,
     kind: str | None = None,
     half: str | None = None,
+    every: int | None = None,
 ) -> pd.DataFrame:
     """The CUTEst problems of one set, or of all.
 
     The columns are name, n, m, constraints, objective, sets, equalities, inequalities and bounds. n leaves out fixed
     variables, and `bounds` counts the others that have one. `constraints` is linear, nonlinear, mixed or none, and
     `objective` is False where it is constant. `kind="nonlinear"` picks problems with a constraint that is, and
-    "linear" the others. `half` is "development" or "unseen".
+    "linear" the others. `half` is "development" or "unseen". `every=3` keeps every third of the names that are left.
     """
-    selection, sets = Selection(half, min_n, max_n, min_m, max_m, kind), _sets()
+    selection, sets = Selection(half, min_n, max_n, min_m, max_m, kind, every), _sets()
     if problems is not None and problems not in sets:
         raise InputError(f"problems={problems} is no set of CUTEst problems. {suggest(problems, sets)}")
     if problems is None and half is not None:

@@ -23,6 +23,7 @@ template: |
       problems.file         the same from a text or CSV file
       problems.max_n        only problems up to this size; also min_n, min_m, max_m, kind=linear|nonlinear
       problems.half         development or unseen: every other problem, in sorted order
+      problems.every        3 keeps every third of the problems that are left
       problems.backend      s2mpj, or pycutest for Fortran CUTEst
       problems._target_     module.function that returns your own Problem, or a list of them
     noise=1e-2              the variance of the gradient noise; 0 is allowed
@@ -44,6 +45,7 @@ template: |
     study=default           a label; the report treats each study by itself
     tuned_on                take beta and the solver's options from the best run of that study
     tune_scale=false        take scale from that run as well
+    tuned_on_part=false     let that run be on another selection from the same problem set
     output_dir=outputs      holds results, MLflow's store, Hydra's logs and figures
     force=false             run finished jobs again
     report=false            draw the figures when the sweep ends

@@ -10,6 +10,7 @@ from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import Estimate, estimate
 from itsqp_exp.analysis.page import Report
 from itsqp_exp.results.statistics import quantile
+from itsqp_exp.results.tuning import largest_parts, whole_set
 from itsqp_exp.scoring.criteria import is_solved
 
 OURS, TUNING_STUDY = "auto", "tuning"
@@ -138,6 +139,10 @@ def headline(equal: pd.DataFrame, table: pd.DataFrame) -> str:
 
 def settings(study: pd.DataFrame, tuning: pd.DataFrame) -> pd.DataFrame:
     """What tuning chose, and whether a beta is the lowest or the highest that was tried with its other settings."""
+    problems = study.iloc[0]
+    if problems.problems_id not in set(tuning.problems_id):  # It was tuned on a part of its set, if at all.
+        tuning = largest_parts(tuning)
+        tuning = tuning[tuning.whole_set == whole_set(problems.problem_set)].assign(problems_id=problems.problems_id)
     conditions = [key for key in groups.SETTING if key not in ("study", "problem_set", "problems_version")]
     keys = [*conditions, "solver", "solver_options", "finish", "noise"]
     grids = tuning.groupby(keys).beta.agg(lowest="min", highest="max").reset_index()

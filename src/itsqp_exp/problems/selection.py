@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.files import digest, source_digest
 from itsqp_exp.native.cache import cached
-from itsqp_exp.parameters import Range, check_fields
+from itsqp_exp.parameters import Count, Range, check_fields
 from itsqp_exp.problems import catalogue, s2mpj, sif
 
 KINDS = ("linear", "nonlinear")
@@ -58,6 +58,7 @@ class Selection:
     min_m: Size | None = None
     max_m: Size | None = None
     kind: str | None = None
+    every: Count | None = None
 
     def __post_init__(self) -> None:
         check_fields(self, "problems.")
@@ -74,12 +75,16 @@ class Selection:
         return fits and self.kind in (None, "linear" if facts.constraints in ("linear", "none") else "nonlinear")
 
     def pick(self, parts: Iterable[Iterable[str]]) -> tuple[str, ...]:
-        """The chosen names of a set that is the union of `parts`. Each part is halved by itself, and whole."""
+        """The chosen names of a set that is the union of `parts`. Each part is halved by itself, and whole.
+
+        `every` comes last, and thins the sorted names that are left.
+        """
         if self.half:
             parts = [sorted(set(map(_spelling, part)))[HALVES.index(self.half) :: 2] for part in parts]
         names = dict.fromkeys(name for part in parts for name in part)
-        by_half_alone = self == Selection(half=self.half)
-        return tuple(name for name in names if by_half_alone or self.admits(facts_of(name)))
+        by_name_alone = self == Selection(half=self.half, every=self.every)
+        chosen = [name for name in names if by_name_alone or self.admits(facts_of(name))]
+        return tuple(sorted(set(map(_spelling, chosen)))[:: self.every] if self.every else chosen)
 
 
 def _spelling(text: str) -> str:

@@ -50,6 +50,7 @@ class Config:
     study: str = MISSING
     tuned_on: str | None = MISSING
     tune_scale: bool = MISSING
+    tuned_on_part: bool = MISSING
     output_dir: str = MISSING
     force: bool = MISSING
     report: bool = MISSING
@@ -109,7 +110,9 @@ def read_config(config: DictConfig, choices: Mapping[str, str]) -> tuple[Job, Sw
     if values["tuned_on"]:
         from itsqp_exp.results.tuning import tuned_setting
 
-        tuned, scale = tuned_setting(folder, values["tuned_on"], job.columns, values["tune_scale"])
+        tuned, scale = tuned_setting(
+            folder, values["tuned_on"], job.columns, values["tune_scale"], values["tuned_on_part"]
+        )
         job = make_job(
             values["study"],
             name,
