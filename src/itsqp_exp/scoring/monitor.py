@@ -53,11 +53,13 @@ class Monitor(Record):
         return mean
 
     def lagrangian_gradient(self, it: Iterate) -> Vector:
-        """-P grad f, from Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
+        """P grad f, which is Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
 
         Scaling the constraints changes neither.
         """
         gradient = self.oracle.exact(it.x) if self.model.has_gradient else self.estimate_gradient(it.x)
+        if not it.has_limits:
+            return it.J.project(gradient, self.work_n)
         return self.region.project_tangent(scaled(-1.0, gradient, self.work_n), self.zero, self.work_n)
 
     def is_due(self, it: Iterate, final: bool) -> bool:
