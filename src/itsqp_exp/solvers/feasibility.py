@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.linalg.polyhedra import polyhedron_for
-from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, excess, norm, pick
+from itsqp_exp.linalg.vectors import add_scaled, clip, divide, excess, norm, pick
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 
@@ -41,6 +41,7 @@ class Feasibility(Record):
     def __init__(self, it: Iterate) -> None:
         self.steps = polyhedron_for(it.J)
         self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()
+        self.margins = np.zeros(it.m + it.n)  # By which the limits count as widened.
         self.c, self.other_c, self.work = np.zeros((3, it.m))
         self.p, self.trial, self.zero = np.zeros((3, it.n))
         self.distance, self.damping = 0.0, 0.0
@@ -48,13 +49,13 @@ class Feasibility(Record):
 
     def hold(self, it: Iterate, side: Vector) -> None:
         """Treat the limits with these sides as equalities."""
-        lower, upper = it._region.lower, it._region.upper
-        pick(side, lower, upper, lower, self.lower)
-        pick(side, lower, upper, upper, self.upper)
+        self.release(it)
+        pick(side, self.lower, self.upper, self.lower, self.lower)
+        pick(side, self.lower, self.upper, self.upper, self.upper)
 
     def release(self, it: Iterate) -> None:
-        copy(it._region.lower, self.lower)
-        copy(it._region.upper, self.upper)
+        add_scaled(it._region.lower, -1.0, self.margins, self.lower)
+        add_scaled(it._region.upper, 1.0, self.margins, self.upper)
 
     def violation(self, c: Vector, own_units: bool) -> float:
         outside = excess(c, self.lower[: c.size], self.upper[: c.size], self.work)

@@ -1,56 +1,57 @@
-"""The directions that the active limits leave free, and tests of vectors in them against the noise."""
+"""The directions that the active limits leave free."""
 
 import numpy as np
 
 from itsqp_exp.linalg.active_set import ActiveSet
-from itsqp_exp.linalg.vectors import copy, dot, fill, rows_times
-from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
+from itsqp_exp.linalg.vectors import copy, dot, fill, multiply
+from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 
-# An entry's variance counts as at least this share of the mean, so that one without noise does not decide alone.
-LEAST_VARIANCE = 1e-3
-
-
-@jitable
-def chance_limit(freedom: float, deviations: float) -> float:
-    """The chi-square value that many standard deviations out, by Wilson and Hilferty's approximation."""
-    spread = 2.0 / (9.0 * max(1.0, freedom))
-    limit: float = max(1.0, freedom) * (1.0 - spread + deviations * np.sqrt(spread)) ** 3
-    return limit
+INDEPENDENT = 1e-7  # A row of length 1 that is this far from the span of the others takes a direction away.
 
 
 class Face(Record):
-    """P projects onto the face, for variables in their units. `freedom` is its dimension."""
+    """Variables are measured in `scales`, and gradients in their inverses. `freedom` is the face's dimension."""
 
     def __init__(self, m: int, n: int) -> None:
-        self.limits, self.P, self.freedom = ActiveSet(m, n), np.zeros((n, n)), 0
-        self.units, self.weights, self.work = np.ones((3, n))
+        self.limits, self.freedom = ActiveSet(m, n), 0
+        self.scales, self.work = np.ones((2, n))
+        self.examples = np.zeros((EXAMPLES, n))
 
     @compiled_once
-    def take(self, J: Vector, side: Vector, units: Vector, variance: Vector) -> None:
-        """`variance` is that of a gradient's entries."""
-        limits, P = self.limits, self.P
-        copy(units, self.units)
+    def take(self, J: Vector, side: Vector, scales: Vector) -> None:
+        limits = self.limits
+        copy(scales, self.scales)
         for i in range(limits.m):
-            copy(J[i], limits.rows[i])
-            limits.rows[i] *= units
+            multiply(J[i], scales, limits.rows[i])
         limits.normalize()
         limits.impose(side)
-        noise, trace, total = variance * units * units, 0.0, 0.0
-        for j in range(units.size):
-            fill(0.0, self.work)[j] = 1.0
-            limits.along_face(self.work, P[j])
-            trace, total = trace + P[j, j], total + P[j, j] * noise[j]
-        self.freedom = int(trace + 0.5)
-        for j in range(units.size):
-            spread = dot(P[j] * P[j], noise) + LEAST_VARIANCE * P[j, j] * total / max(1.0, trace)
-            self.weights[j] = P[j, j] / max(1e-300, spread) if P[j, j] > 1e-14 else 0.0
+        limits.factorize()
+        self.freedom = int(dot(limits.free, limits.free))
+        for k in range(limits.count):
+            self.freedom -= int(limits.L[k, k] > INDEPENDENT)
+        self.freedom = max(0, self.freedom)
 
-    def part(self, g: Vector) -> Vector:
-        """The part of a gradient that the active limits cannot balance."""
-        return rows_times(self.P, g * self.units, self.work) / self.units
+    def part(self, g: Vector, out: Vector) -> Vector:
+        """What the active limits cannot balance of a gradient."""
+        return self.limits.along_face(multiply(g, self.scales, out), out)
 
     @compiled_once
     def score(self, g: Vector) -> float:
-        """The square of that part, over its variance in one sample. For pure noise it is about `freedom`."""
-        part = rows_times(self.P, g * self.units, self.work)
-        return dot(part * part, self.weights)
+        """The square of that part."""
+        part = self.part(g, self.work)
+        return dot(part, part) if self.freedom else 0.0
+
+    @compiled_once
+    def chance_score(self, noise: Noise, deviations: float) -> float:
+        """The score that the noise of one sample reaches only at that many standard deviations."""
+        for i in range(noise.count()):
+            self.part(noise.example(i, self.work), self.examples[i])
+        return chance_limit(self.examples, noise.count() if self.freedom else 0, deviations)
+
+    def projector(self) -> Vector:
+        P = np.empty((self.work.size, self.work.size))
+        for j in range(self.work.size):
+            fill(0.0, self.work)[j] = 1.0
+            self.limits.along_face(self.work, P[j])
+        return P

@@ -10,11 +10,23 @@ LEAST_CURVATURE = 0.2  # Powell's damping: a secant update lowers the curvature 
 
 
 class Metric(Record):
-    """After `factorize`, the rows of `basis` are conjugate and of length 1 in B plus the damping."""
+    """B is the curvature that has been measured, and `doubt` what the noise may have hidden.
+
+    Steps take B + caution * doubt. After `factorize`, the rows of `basis` are conjugate and of length 1 in that sum
+    plus the damping.
+    """
 
     def __init__(self, n: int) -> None:
-        self.B, self.L, self.basis = np.zeros((3, n, n))
-        self.work = np.zeros(n)
+        self.B, self.doubt, self.L, self.basis = np.zeros((4, n, n))
+        self.work, self.caution = np.zeros(n), 1.0
+
+    def clear(self) -> None:
+        for j in range(self.work.size):
+            fill(0.0, self.B[j])
+            fill(0.0, self.doubt[j])
+
+    def hidden(self, p: Vector) -> Vector:
+        return rows_times(self.doubt, p, np.empty(p.size))
 
     def times(self, p: Vector) -> Vector:
         return rows_times(self.B, p, np.empty(p.size))
@@ -36,12 +48,12 @@ class Metric(Record):
 
     @compiled_once
     def factorize(self, damping: float, units: Vector) -> None:
-        """Cholesky's L L' = B + damping / units^2, held by columns, and its inverse."""
+        """Cholesky's L L' = B + caution * doubt + damping / units^2, held by columns, and its inverse."""
         for j in range(units.size):
-            least = JITTER * abs(self.B[j, j]) + damping / units[j] ** 2
+            least = JITTER * (abs(self.B[j, j]) + self.doubt[j, j]) + damping / units[j] ** 2
             earlier, column = self.work[:j], self.L[j]
             earlier[:] = self.L[:j, j]
-            add_rows(self.L, -1.0, earlier, scaled(1.0, self.B[j], column))
+            add_rows(self.L, -1.0, earlier, add_scaled(self.B[j], self.caution, self.doubt[j], column))
             pivot = np.sqrt(max(0.0, column[j]) + least)
             if column[j] <= 0.0:  # Rounding error, and so is the rest of the column.
                 fill(0.0, column)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from itsqp_exp.linalg.active_set import ActiveSet
-from itsqp_exp.linalg.vectors import add_rows, clip, dot, fill, norm, pick, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, dot, fill, multiply, norm, pick, rows_times
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.newton.guide import Guide
 from itsqp_exp.solvers.newton.metric import Metric
+from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 
 OVERSHOOT, DAMPING_TRIALS = 1.3, 12  # A step may exceed the radius by this factor.
 # The damping starts this far below that of the last step, and never below this share of gradient over radius.
@@ -24,26 +26,25 @@ class Subproblem(Record):
         self.steps = ActiveSet(it.m + self.bounded.size, it.n)
         self.steps.lower, self.steps.upper = -np.inf, np.inf
         self.side, self.y = np.zeros((2, it.m + it.n))
-        self.least = 0.0
-        self.s, self.w = np.zeros((2, it.n))
+        self.examples = np.zeros((EXAMPLES, it.n))
+        self.s, self.w, self.work = np.zeros((3, it.n))
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
     @compiled_once
-    def solve(self, it: Iterate, metric: Metric, g: Vector, J: Vector, c: Vector, units: Vector, radius: float) -> None:
-        """From `it.x`, where the constraints have these values and this Jacobian. Violated ones get no worse."""
-        m, steps = it.m, self.steps
-        values = clip(c, it.c_lower, it.c_upper, np.empty(m))
+    def solve(self, it: Iterate, guide: Guide, metric: Metric, g: Vector, radius: float) -> None:
+        """From the guide's present point. Constraints that are violated there get no worse."""
+        m, steps, here, units = it.m, self.steps, guide.here, guide.sizes
+        J, lower, upper = here.J, guide.feasibility.lower, guide.feasibility.upper
+        values = clip(here.c, lower[:m], upper[:m], np.empty(m))
         for i in range(m):
-            steps.lower[i], steps.upper[i] = it.c_lower[i] - values[i], it.c_upper[i] - values[i]
+            steps.lower[i], steps.upper[i] = lower[i] - values[i], upper[i] - values[i]
         for i in range(self.bounded.size):
             j = self.bounded[i]
-            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - it.x[j], it.x_upper[j] - it.x[j]
-        slope = max(1e-280, norm(g * units) / radius)
+            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
+        slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)
         self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope) if self.damping > 0.0 else slope
         if self.length < 0.5 * radius:
             self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope)
-        for j in range(units.size):
-            self.damping = max(self.damping, self.least * metric.B[j, j] * units[j] ** 2)
         for _ in range(DAMPING_TRIALS):
             self.solve_damped(metric, g, J, units)
             if not self.length > OVERSHOOT * radius:
@@ -73,15 +74,23 @@ class Subproblem(Record):
             if steps.side[i] != 0.0:
                 self.gain += steps.y[i] * (steps.upper[i] if steps.side[i] > 0.0 else steps.lower[i])
 
-    def endpoint(self, it: Iterate, out: Vector) -> Vector:
-        return pick(self.side[it.m :], it.x_lower, it.x_upper, it.x + self.s, out)
+    def endpoint(self, it: Iterate, x: Vector) -> Vector:
+        """x + s, exactly on the bounds that hold it; valid until the next call of any method."""
+        return pick(self.side[it.m :], it.x_lower, it.x_upper, add_scaled(x, 1.0, self.s, self.work), self.work)
 
     @compiled_once
-    def chance_gain(self, metric: Metric, variance: Vector) -> float:
-        """The gain that the noise of one sample alone would promise, on average."""
-        total, column = 0.0, np.empty(variance.size)
-        for j in range(variance.size):
-            column[:] = metric.basis[:, j]
-            free = self.steps.along_face(column, column)
-            total += variance[j] * dot(free, free)
-        return total
+    def chance_gain(self, metric: Metric, noise: Noise, deviations: float) -> float:
+        """The gain that the noise of one sample promises only at that many standard deviations."""
+        for i in range(noise.count()):
+            w = rows_times(metric.basis, noise.example(i, self.work), self.examples[i])
+            self.steps.along_face(w, w)
+        return chance_limit(self.examples, noise.count(), deviations)
+
+    @compiled_once
+    def scatter(self, metric: Metric, noise: Noise) -> Vector:
+        """After `chance_gain`: the deviation in each entry of the step that the noise of one sample causes."""
+        squares = np.zeros(self.s.size)
+        for i in range(noise.count()):
+            step = add_rows(metric.basis, 1.0, self.examples[i], fill(0.0, self.work))
+            add_scaled(squares, 1.0 / noise.count(), multiply(step, step, step), squares)
+        return np.sqrt(squares)

@@ -6,7 +6,11 @@ from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm_inf, rows
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.face import Face
+from itsqp_exp.solvers.newton.guide import Guide
+from itsqp_exp.solvers.newton.knobs import Knobs
 from itsqp_exp.solvers.newton.metric import Metric
+from itsqp_exp.solvers.newton.noise import Noise
+from itsqp_exp.solvers.newton.units import typical
 
 SHORTEST = 1e-8  # Of a probe, in the variables' units.
 RETREAT, RETREATS = 0.1, 6  # A probe that meets a value that is not finite is shortened, and finally given up.
@@ -22,42 +26,50 @@ class Survey(Record):
 
     def __init__(self, it: Iterate) -> None:
         n = it.n
+        self.k, self.face, self.P = Knobs(), Face(it.m, n), np.zeros((n, n))
         self.directions, self.changes = np.zeros((2, n, n))
-        self.lengths, self.noise, self.curvatures, self.units, self.base, self.near, self.far, self.first = np.zeros(
-            (8, n)
-        )
+        self.lengths, self.noise, self.curvatures, self.units = np.zeros((4, n))
+        self.x, self.base, self.near, self.far, self.first = np.zeros((5, n))
         self.escape = np.zeros(n)  # A direction of clearly negative curvature, if `downward` is positive.
         self.y, self.c = np.zeros((2, it.m))
         self.count, self.index, self.retreats, self.repeats = 0, 0, 0, 1
         self.is_central, self.at_far, self.downward = False, False, 0.0
 
     @compiled_once
-    def plan(
-        self, metric: Metric, face: Face, variance: Vector, damping: float, radius: float, contrast: float
-    ) -> None:
-        """Each probe is to change the gradient by `contrast` times its noise, but stays within the radius."""
-        units, n = copy(face.units, self.units), variance.size
-        B = face.P @ (metric.B * np.outer(units, units)) @ face.P
+    def plan(self, guide: Guide, side: Vector, metric: Metric, noise: Noise, g: Vector, radius: float) -> None:
+        """Each probe is to change the gradient by many times its noise, but stays within reach."""
+        units, n = copy(guide.sizes, self.units), g.size
+        self.face.take(guide.here.J, side, units)
+        self.x, self.P, self.is_central = guide.here.x, self.face.projector(), noise.is_random
+        B = self.P @ (metric.B * np.outer(units, units)) @ self.P
         shift = np.abs(B).max() if np.abs(B).max() > 0.0 else 1.0
-        values, vectors = np.linalg.eigh(B + shift * face.P)  # The shift sets the face apart from its complement.
-        self.count, self.index, self.retreats = face.freedom, 0, 0
-        noise = variance * units * units / self.repeats
+        values, vectors = np.linalg.eigh(B + shift * self.P)  # The shift sets the face apart from its complement.
+        self.count, self.index, self.retreats = self.face.freedom, 0, 0
+        rounding = 1e-15 * (np.abs(g) + rows_times(np.abs(metric.B), np.abs(self.x), np.empty(n))) * units
+        contrast = self.k.contrast * np.sqrt(self.count) if self.is_central else 1e6
+        reach = min(self.k.most, max(radius, self.k.reach)) if self.is_central else min(radius, 1e-4)
+        slope = np.sqrt(dot(g * units, g * units)) / radius
         for i in range(self.count):
             v = self.directions[i]
             v[:] = vectors[:, n - 1 - i]
-            copy(rows_times(face.P, v, self.first), v)
-            self.curvatures[i], self.noise[i] = max(0.0, values[n - 1 - i] - shift), np.sqrt(dot(v * v, noise))
-            self.lengths[i] = max(SHORTEST, min(radius, contrast * self.noise[i] / (self.curvatures[i] + damping)))
+            copy(rows_times(self.P, v, self.first), v)
+            self.noise[i] = noise.along(v * units) / np.sqrt(self.repeats) + dot(np.abs(v), rounding)
+            self.curvatures[i] = max(0.0, values[n - 1 - i] - shift)
+            longest = reach / norm_inf(v) ** self.k.infn if self.is_central else reach
+            if self.is_central and radius < reach:
+                longest = min(longest, max(radius, self.k.reach))
+            least = 0.0 if self.is_central or self.curvatures[i] > 0.0 else slope
+            self.lengths[i] = max(SHORTEST, min(longest, contrast * self.noise[i] / (self.curvatures[i] + least + 1e-300)))
 
     @compiled_once
     def aim(self, it: Iterate) -> Vector:
         """Place the present probe, and return its first point. It goes at most halfway to a bound."""
         i = self.index
-        lower, upper = 0.5 * (it.x + it.x_lower), 0.5 * (it.x + it.x_upper)
+        lower, upper = 0.5 * (self.x + it.x_lower), 0.5 * (self.x + it.x_upper)
         direction = self.directions[i] * self.units
         self.lengths[i] = min(self.lengths[i], 0.5 / max(1e-300, norm_inf(direction / (upper - lower + 1e-300))))
         half = self.lengths[i] * direction
-        centre = it.x if self.is_central else it.x + half
+        centre = self.x if self.is_central else self.x + half
         inside = clip(centre, lower + np.abs(half), upper - np.abs(half), np.empty(it.n))
         self.at_far = not self.is_central and norm_inf(inside - centre) == 0.0
         add_scaled(inside, -1.0, half, self.near)
@@ -88,7 +100,7 @@ class Survey(Record):
         return self.aim(it) if self.index < self.count else self.far
 
     @compiled_once
-    def conclude(self, metric: Metric, face: Face) -> None:
+    def conclude(self, metric: Metric) -> None:
         """Put the absolute value of the measured Hessian into the metric."""
         r, units = self.count, self.units
         V = self.directions[:r].copy()
@@ -99,16 +111,28 @@ class Survey(Record):
         if not np.isfinite(np.abs(M).max()):
             return
         values, vectors = np.linalg.eigh(M)
-        lowest = vectors[:, 0].copy()
-        error = np.sqrt(dot(lowest * lowest, (np.minimum(errors, errors.T) ** 2) @ (lowest * lowest)) * r)
-        is_clear = values[0] < -CLEARLY * error - NEGLIGIBLE * np.abs(values).max()
-        self.downward = -values[0] if is_clear else 0.0
-        self.escape = lowest @ V
+        squares = vectors * vectors
+        variances = squares.T.copy() @ (np.minimum(errors, errors.T) ** 2) @ squares
         sizes = np.abs(values)
+        hidden = self.k.floor * np.sqrt(variances @ np.ones(r) / 2.0)
+        is_vague = (sizes < 3.0 * hidden) * 1.0
+        hidden = is_vague * self.k.floor * np.sqrt(variances @ is_vague / 2.0) * (1.0 if self.is_central else 0.0)
+        error = np.sqrt(variances[0, 0] * r)
+        is_clear = values[0] < -CLEARLY * error - NEGLIGIBLE * sizes.max()
+        self.downward = -values[0] if is_clear else 0.0
         axes = vectors.T.copy() @ V
+        self.escape = axes[0]
+        sizes = np.maximum(0.0, sizes - self.k.soft * hidden)
         across = max(sizes.min(), 1e-9 * sizes.max())
-        B = axes.T.copy() @ (axes * sizes.reshape((r, 1))) - across * face.P
+        if self.k.across > 0.0:
+            across = max(across, typical(sizes) if sizes.max() > 0.0 else 0.0)
+        self.write(axes, sizes, across, metric.B)
+        self.write(axes, hidden, hidden.max(), metric.doubt)
+
+    def write(self, axes: Vector, sizes: Vector, across: float, out: Vector) -> None:
+        """Off the face, a bound keeps what is known of its variable, and the rows get the curvature `across`."""
+        units, free = self.units, self.face.limits.free
+        B = axes.T.copy() @ (axes * sizes.reshape((sizes.size, 1))) - across * self.P
         for j in range(units.size):
-            # Off the face, a bound keeps what is known of its variable, and the rows get the least curvature.
-            B[j, j] += max(across, (1.0 - face.limits.free[j]) * metric.B[j, j] * units[j] ** 2)
-            metric.B[j] = B[j] / (units[j] * units)
+            B[j, j] += max(across, (1.0 - free[j]) * out[j, j] * units[j] ** 2)
+            out[j] = B[j] / (units[j] * units)

@@ -1,0 +1,60 @@
+"""A size for each variable, by which steps are long or short."""
+
+import numpy as np
+
+from itsqp_exp.linalg.vectors import copy, divide, norm_inf
+from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.newton.knobs import Knobs
+from itsqp_exp.solvers.newton.noise import Noise
+
+NEGLIGIBLE = 1e-12  # An entry below this share of the largest is a rounded zero.
+NARROWEST = 1e-6  # Close bounds shrink a variable's size to at least this share.
+# In the variables' sizes, an entry's noise counts as at least this share of the typical one.
+LEAST_NOISE = 0.1
+
+
+@jitable
+def typical(values: Vector) -> float:
+    """The geometric mean of the magnitudes that are not negligible; 1 if there is none."""
+    total, count, least = 0.0, 0, NEGLIGIBLE * norm_inf(values)
+    for value in values:
+        if abs(value) > least:
+            total, count = total + np.log(abs(value)), count + 1
+    return float(np.exp(total / max(1, count)))
+
+
+class Units(Record):
+    """`sizes` is the larger of |x| and `base`, within the bounds' width. `scales` makes each entry's noise about 1."""
+
+    def __init__(self, sizes: Vector) -> None:
+        self.sizes = sizes
+        self.base, self.scales = np.ones((2, sizes.size))
+        self.k = Knobs()
+
+    @compiled_once
+    def guess(self, it: Iterate, noise: Noise) -> None:
+        """The noise tells how the units compare, and the start how large they are. Without noise the start tells both."""
+        base, usual = self.base, typical(noise.deviation)
+        for j in range(it.n):
+            base[j] = usual / noise.deviation[j] if noise.deviation[j] > NEGLIGIBLE * usual else 1.0
+        start = divide(it.x, base, self.scales)
+        size, least = typical(start), NEGLIGIBLE * norm_inf(start)
+        own = self.k.own1 if noise.is_random else self.k.own0
+        for j in range(it.n):
+            base[j] *= size * (abs(start[j]) / size) ** own if abs(start[j]) > least else size
+        self.renew(it, it.x, noise)
+
+    @compiled_once
+    def renew(self, it: Iterate, x: Vector, noise: Noise) -> None:
+        for j in range(it.n):
+            size, width = max(self.base[j], self.k.rel * abs(x[j])), it.x_upper[j] - it.x_lower[j]
+            self.sizes[j] = min(size, max(self.k.width * width, NARROWEST * size))
+            self.scales[j] = noise.deviation[j] * self.sizes[j]
+        if not norm_inf(self.scales) > 0.0:
+            copy(self.sizes, self.scales)
+            return
+        usual = typical(self.scales)
+        for j in range(it.n):
+            spread = max(self.scales[j], LEAST_NOISE * usual) if self.scales[j] > NEGLIGIBLE * usual else usual
+            self.scales[j] = self.sizes[j] / spread
