@@ -8,7 +8,7 @@ INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint
 # Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
 SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
-.PHONY: run test lint figures ui sync paper leaderboard bench examples help
+.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench examples help
 
 run: .venv/.installed ## a small comparison of the paper's three solvers, and its figure
 	$(SWEEP) +experiment=quick $(ARGS)
@@ -37,16 +37,20 @@ leaderboard: .venv/.installed ## tune every method, then rank them on other seed
 	$(SWEEP) +experiment=tuning $(ARGS)
 	$(SWEEP) +experiment=leaderboard $(ARGS)
 
+leaderboard-limits: .venv/.installed ## the same on the sets with bounds and inequalities
+	$(SWEEP) +experiment=tuning_limits $(ARGS)
+	$(SWEEP) +experiment=leaderboard_limits $(ARGS)
+
 bench: .venv/.installed ## speed beside the baselines, scaling to 100,000 variables, and time spent waiting
 	$(PY) benchmarks/speed.py --output "$(output_dir)/benchmarks/speed.csv" $(ARGS)
 	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
 	$(PY) benchmarks/waiting.py --output "$(output_dir)/benchmarks/waiting.csv"
 
-examples: .venv/.installed-dev ## the four applications, each with a picture
-	for name in logistic power_flow control pinn; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
+examples: .venv/.installed-dev ## the applications, each with a picture
+	for name in logistic power_flow control portfolio pinn; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
 
 help:
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 13
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 20
 
 $(PY):
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("Python 3.11 to 3.13 is needed; try: make PYTHON=python3.12 ...")'

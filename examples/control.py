@@ -1,44 +1,52 @@
-"""Control of a Poisson equation toward a random target, checked against the direct solution."""
+"""Control of a Poisson equation toward a random target, free and bounded, checked against direct solutions."""
 
 import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from pictures import save
 from scipy import sparse
-from scipy.optimize import LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, lsq_linear
 
-from itsqp_exp import minimize
+from itsqp_exp import Problem, minimize
 from itsqp_exp.applications.control import COST, poisson_control
 
-MESH = 32
-problem, rng = poisson_control(MESH), np.random.default_rng(0)
-J = problem.jacobian(problem.x0)
-result = minimize(
-    None,
-    problem.x0,
-    jac=lambda x: problem.sample(x, rng),
-    constraints=LinearConstraint(J, 0, 0),
-    options={"maxiter": 4000},
-)
+CASES = {"Free": (32, None), "Bounded": (12, 0.8)}  # The mesh, and the largest size of the control.
 
-# The expected objective is quadratic, so one linear system gives its minimizer.
-H = sparse.diags_array(np.repeat([1.0, COST], problem.m))
-system = sparse.block_array([[H, J.T], [J, None]], format="csc")
-direct = sparse.linalg.spsolve(system, np.append(-problem.gradient(problem.x0), np.zeros(problem.m)))[: problem.n]
-error = np.linalg.norm(result.x - direct) / np.linalg.norm(direct)
-print(f"{result.status}: {problem.n:,} variables, violation {result.constr_violation:.1e}, relative error {error:.1e}")
-assert result.success
-assert error < 0.02
 
-figure = Figure(figsize=(10, 2.9), layout="constrained")
-fields = {
-    "State": result.x[: problem.m],
-    "Control": result.x[problem.m :],
-    "Control less the direct one": (result.x - direct)[problem.m :],
-}
-for axes, (name, values) in zip(figure.subplots(1, 3), fields.items(), strict=True):
-    # The fields are signed, so white is zero.
-    image = axes.imshow(values.reshape(MESH, MESH), "RdBu_r", CenteredNorm(), origin="lower", extent=(0, 1, 0, 1))
-    figure.colorbar(image)
-    axes.set_title(name)
+def direct_solution(problem: Problem) -> np.ndarray:
+    """The state is linear in the control, which leaves a least-squares problem with bounds."""
+    m, J, limits = problem.m, sparse.csc_array(problem.jacobian(problem.x0)), problem.limits
+    response = -sparse.linalg.splu(J[:, :m]).solve(J[:, m:].toarray())
+    matrix, target = np.vstack([response, np.sqrt(COST) * np.eye(m)]), -problem.gradient(problem.x0)
+    control = lsq_linear(matrix, target, (limits.x_lower[m:], limits.x_upper[m:]), "bvls").x
+    return np.append(response @ control, control)
+
+
+figure, rng = Figure(figsize=(10, 5.6), layout="constrained"), np.random.default_rng(0)
+for (label, (mesh, largest)), row in zip(CASES.items(), figure.subplots(2, 3), strict=True):
+    problem = poisson_control(mesh, max_control=largest)
+    result = minimize(
+        None,
+        problem.x0,
+        jac=lambda x, problem=problem: problem.sample(x, rng),
+        bounds=Bounds(problem.x_lower, problem.x_upper) if largest else None,
+        constraints=LinearConstraint(problem.jacobian(problem.x0), 0, 0),
+        options={"maxiter": 4000},
+    )
+    direct, (state, control) = direct_solution(problem), np.split(result.x, 2)
+    error = np.linalg.norm(result.x - direct) / np.linalg.norm(direct)
+    print(f"{label}: {problem.n:,} variables, violation {result.constr_violation:.1e}, relative error {error:.1e}")
+    assert result.success
+    assert error < 0.02
+    if largest:
+        ours, theirs = np.sum(control == largest), np.sum(direct[problem.m :] > largest - 1e-12)
+        print(f"The control is exactly on its bound at {ours} points, and the direct one at {theirs}.")
+        assert abs(control).max() == largest
+
+    fields = {"State": state, f"{label} control": control, "Control less the direct one": control - direct[problem.m :]}
+    for axes, (name, values) in zip(row, fields.items(), strict=True):
+        # The fields are signed, so white is zero.
+        image = axes.imshow(values.reshape(mesh, mesh), "RdBu_r", CenteredNorm(), origin="lower", extent=(0, 1, 0, 1))
+        figure.colorbar(image)
+        axes.set_title(name)
 save(figure, "control")

@@ -54,12 +54,13 @@ def test_problem_configs_load(name):
 def test_presets_expand_to_distinct_jobs(name, hydra_ready):
     master = compose("config", [f"+experiment={name}"], return_hydra_config=True)
     arguments = [f"+experiment={name}", "tuned_on=null"]
+    arguments += ["problems.every=100"] * name.endswith("_limits")  # Tracing the whole sets takes minutes.
     lines = list(
         grids.combinations(hydra_ready, master.hydra.sweeper.params or {}, master.hydra.sweeper.grids, arguments)
     )
     jobs, _ = grids.plan(hydra_ready, master, lines)
     assert len({made.id for made in jobs}) == len(jobs) == {"paper": 900}.get(name, len(lines))
-    assert {made.columns["study"] for made in jobs} == {name}
+    assert {made.columns["study"] for made in jobs} == {name.removesuffix("_limits")}
 
 
 @pytest.mark.usefixtures("hydra_ready")

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import casadi
 import numpy as np
+import pandas as pd
 import pytest
 from made_up_results import solve as made_up_solve
 from made_up_results import write_job
 from test_problems import assert_close, kernel_values, values
 
 from itsqp_exp import InputError, Problem, from_casadi, list_methods, list_problems, load_problem, sweep
+from itsqp_exp.analysis import labels, leaderboard
 from itsqp_exp.analysis.build import build_report
 from itsqp_exp.problems import catalogue, fortran, s2mpj, tracing
 from itsqp_exp.problems.sets import select
@@ -132,6 +134,39 @@ def test_halves_alternate_before_any_filter_and_unite_across_rules():
     assert names("smoke", half="development") == ["ARGLALE", "FLT", "HS46", "HS61"]
     with pytest.raises(InputError, match="needs a set"):
         list_problems(half="unseen")
+
+
+def test_every_thins_what_the_other_keys_leave():
+    keys = {"half": "development", "max_n": 4}
+    assert (
+        list(list_problems("cutest_bounds", every=3, **keys).name)
+        == list(list_problems("cutest_bounds", **keys).name)[::3]
+    )
+    with pytest.raises(InputError, match=r"problems\.every"):
+        list_problems("cutest_bounds", every=0)
+
+
+def test_sets_are_the_reference_lists(reference_data):
+    listed = pd.read_csv(reference_data / "inequality_sets.csv")
+    for rule in ("inequalities", "bounds"):
+        assert set(select(rule)) == set(listed.problem[listed.set == f"cutest_{rule}"])
+
+
+def test_leaderboard_with_limits_takes_its_settings_from_a_part_of_the_development_half(tmp_path):
+    keys = {**QUIET, "solver": "itsqp", "finish": "own", "sample_budget": 20, "output_dir": tmp_path}
+    keys |= {"problems": "cutest_bounds", "problems.max_n": 2}
+    tuning = sweep(experiment="tuning_limits", beta=[1e-9, 2e-4], **keys)
+    with pytest.raises(InputError, match="has no runs"):
+        sweep(experiment="leaderboard_limits", tuned_on_part=False, **keys)
+    with pytest.raises(InputError, match=r"has no runs.*tuning_limits"):
+        sweep(experiment="leaderboard_limits", **keys | {"problems": "cutest_inequalities", "problems.every": 100})
+    board = sweep(experiment="leaderboard_limits", report=False, **keys)
+    halves = board.groupby("problem_set").problem.agg(set)
+    assert set(tuning.problem) < halves["cutest_bounds half=development max_n=2"]
+    assert not set(tuning.problem) & halves["cutest_bounds half=unseen max_n=2"]
+    assert set(board.beta) == {2e-4}
+    for _, half in labels.with_labels(board).groupby("problem_set"):
+        assert list(leaderboard.settings(half, tuning)["beta at edge"]) == ["highest tried"]
 
 
 def test_listing_counts_each_kind_of_constraint():
