@@ -15,6 +15,7 @@ FIRST_STEPS, BENDING_STEPS, LAST_STEPS = 200, 10, 100
 # Distances from the constraints, in the variables' sizes: beyond the first a point is outside, within the second on them.
 OUTSIDE, ON = 1e-8, 1e-12
 LEVEL = 1.001  # Outside, a step may raise the violation by this factor, to move along a set of least violation.
+NEEDLESS = 1e-7
 NUDGE = 0.01  # The constraints' curvature is measured over this distance.
 
 
@@ -111,7 +112,17 @@ class Guide(Record):
         self.feasibility.release(it)
         return found
 
+    @compiled_once
     def end(self, it: Iterate) -> None:
-        self.feasibility.release(it)
-        self.feasibility.pull_back(it, it.x, np.sqrt(it.n), LAST_STEPS)
-        fill(0.0, self.work)
+        """Pull `it.x` onto the constraints; without their margins, if that hardly moves it."""
+        feasibility, exact = self.feasibility, self.trial.x
+        feasibility.release(it)
+        feasibility.pull_back(it, it.x, np.sqrt(it.n), LAST_STEPS)
+        if norm(feasibility.margins) > 0.0:
+            margins = feasibility.margins.copy()
+            fill(0.0, feasibility.margins)
+            feasibility.release(it)
+            feasibility.pull_back(it, copy(it.x, exact), np.sqrt(it.n), LAST_STEPS)
+            if feasibility.length(add_scaled(exact, -1.0, it.x, self.work)) <= NEEDLESS:
+                copy(exact, it.x)
+            copy(margins, feasibility.margins)

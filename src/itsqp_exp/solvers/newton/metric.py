@@ -47,6 +47,15 @@ class Metric(Record):
                 add_scaled(self.B[j], -expected[j] / old, expected, self.B[j])
 
     @compiled_once
+    def limit_doubt(self, step: Vector, most: float) -> None:
+        """A step has shown that step' H step exceeds B's by at most this."""
+        hidden = self.hidden(step)
+        old = dot(step, hidden)
+        if old > most > 0.0:
+            for j in range(step.size):
+                add_scaled(self.doubt[j], -(1.0 - max(LEAST_CURVATURE, most / old)) * hidden[j] / old, hidden, self.doubt[j])
+
+    @compiled_once
     def factorize(self, damping: float, units: Vector) -> None:
         """Cholesky's L L' = B + caution * doubt + damping / units^2, held by columns, and its inverse."""
         for j in range(units.size):

@@ -189,7 +189,7 @@ class NewtonSearch(Record):
             return
         if sub.length > 1e-7:
             self.closing = False
-        if self.is_significant and not (self.k.b > 0.0 and self.referee.is_consistent and ratio < self.k.b):
+        if self.is_significant and not (self.referee.is_consistent and (ratio < self.k.b or self.is_late(it))):
             self.size = max(2.0, self.size * (0.5 if ratio > self.k.signif else 0.9))
         else:
             self.has_settled = random
@@ -248,12 +248,17 @@ class NewtonSearch(Record):
         else:
             accepted, is_poor = consistent or ratio > 0.05, not consistent and ratio < 0.25
         accepted = accepted or self.guide.trial_is_nearer()
-        if length > 0.0 and referee.surprise > self.k.secant:
+        if self.noise.is_random and self.k.trust > 0.0:
+            far = trial.x - pool.x
+            excess = max(0.0, dot(far, after - self.predict(trial.x)))
+            self.metric.limit_doubt(far, excess + self.k.trust * np.sqrt(spread) * self.noise.along(far))
+        if length > 0.0 and referee.surprise > self.k.secant and (accepted or ratio > -self.k.wild):
             self.metric.update(trial.x - pool.x, after - pool.lagrangian(self.y))
         if length > 0.0 and (is_poor or not accepted):
-            self.radius = max(1e-14, (0.5 if accepted and not is_late else 0.3) * length)
-        elif self.is_significant and (consistent or ratio > 0.7) and not is_late:
-            self.radius = min(1e3, max(self.radius, self.k.grow * length))
+            least = max(1e-10, self.k.cut * self.radius) if self.noise.is_random else 1e-14
+            self.radius = max(least, (0.5 if accepted and not is_late else 0.3) * length)
+        elif self.is_significant and (consistent or ratio > 0.7):
+            self.radius = min(1e3, max(self.radius, (self.k.regrow if is_late else self.k.grow) * length))
         if not accepted and (is_vague or is_late):
             self.strikes += 1
             accepted = self.strikes >= 3

@@ -3,10 +3,11 @@
 import numpy as np
 
 from itsqp_exp.linalg.active_set import ActiveSet
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, dot, fill, multiply, norm, pick, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, copy, dot, fill, multiply, norm, pick, rows_times
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.guide import Guide
+from itsqp_exp.solvers.newton.knobs import Knobs
 from itsqp_exp.solvers.newton.metric import Metric
 from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 
@@ -27,7 +28,8 @@ class Subproblem(Record):
         self.steps.lower, self.steps.upper = -np.inf, np.inf
         self.side, self.y = np.zeros((2, it.m + it.n))
         self.examples = np.zeros((EXAMPLES, it.n))
-        self.s, self.w, self.work = np.zeros((3, it.n))
+        self.s, self.w, self.g, self.work = np.zeros((4, it.n))
+        self.known, self.k = np.zeros(it.m), Knobs()
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
     @compiled_once
@@ -41,10 +43,18 @@ class Subproblem(Record):
         for i in range(self.bounded.size):
             j = self.bounded[i]
             steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
+        for i in range(m):  # What the equalities balance cannot change the step, but would cost precision.
+            self.known[i] = self.y[i] if lower[i] == upper[i] and np.isfinite(self.y[i]) else 0.0
+        plain = norm(multiply(g, units, self.work))
+        g = add_rows(J, 1.0, self.known, copy(g, self.g))
+        if norm(multiply(g, units, self.work)) > plain:
+            add_rows(J, -1.0, self.known, g)
+            fill(0.0, self.known)
         slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)
-        self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope) if self.damping > 0.0 else slope
+        self.damping = min(self.damping, slope / RELAXATION)
+        self.damping = max(RELAXATION * self.damping, self.k.cond * slope) if self.damping > 0.0 else slope
         if self.length < 0.5 * radius:
-            self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope)
+            self.damping = max(RELAXATION * self.damping, self.k.cond * slope)
         for _ in range(DAMPING_TRIALS):
             self.solve_damped(metric, g, J, units)
             if not self.length > OVERSHOOT * radius:
@@ -52,6 +62,7 @@ class Subproblem(Record):
             curvature = dot(self.w, self.w) / self.length**2
             self.damping = max(2.0 * self.damping, self.damping + curvature * (self.length / radius - 1.0))
         self.read_limits(it)
+        add_scaled(self.y[:m], 1.0, self.known, self.y[:m])
 
     def solve_damped(self, metric: Metric, g: Vector, J: Vector, units: Vector) -> None:
         steps, m = self.steps, J.shape[0]

@@ -28,7 +28,8 @@ class Survey(Record):
         n = it.n
         self.k, self.face, self.P = Knobs(), Face(it.m, n), np.zeros((n, n))
         self.directions, self.changes = np.zeros((2, n, n))
-        self.lengths, self.noise, self.curvatures, self.units = np.zeros((4, n))
+        self.lengths, self.noise, self.curvatures, self.units, self.longest = np.zeros((5, n))
+        self.contrast, self.is_shifted = 1.0, False
         self.x, self.base, self.near, self.far, self.first = np.zeros((5, n))
         self.escape = np.zeros(n)  # A direction of clearly negative curvature, if `downward` is positive.
         self.y, self.c = np.zeros((2, it.m))
@@ -41,6 +42,8 @@ class Survey(Record):
         units, n = copy(guide.sizes, self.units), g.size
         self.face.take(guide.here.J, side, units)
         self.x, self.P, self.is_central = guide.here.x, self.face.projector(), noise.is_random
+        if not np.isfinite(np.abs(metric.B * np.outer(units, units)).max() * n * n):
+            metric.clear()
         B = self.P @ (metric.B * np.outer(units, units)) @ self.P
         shift = np.abs(B).max() if np.abs(B).max() > 0.0 else 1.0
         values, vectors = np.linalg.eigh(B + shift * self.P)  # The shift sets the face apart from its complement.
@@ -48,7 +51,8 @@ class Survey(Record):
         rounding = 1e-15 * (np.abs(g) + rows_times(np.abs(metric.B), np.abs(self.x), np.empty(n))) * units
         contrast = self.k.contrast * np.sqrt(self.count) if self.is_central else 1e6
         reach = min(self.k.most, max(radius, self.k.reach)) if self.is_central else min(radius, 1e-4)
-        slope = np.sqrt(dot(g * units, g * units)) / radius
+        slope = np.sqrt(self.face.score(self.base)) / radius * self.k.lin
+        self.contrast = contrast
         for i in range(self.count):
             v = self.directions[i]
             v[:] = vectors[:, n - 1 - i]
@@ -58,7 +62,8 @@ class Survey(Record):
             longest = reach / norm_inf(v) ** self.k.infn if self.is_central else reach
             if self.is_central and radius < reach:
                 longest = min(longest, max(radius, self.k.reach))
-            least = 0.0 if self.is_central or self.curvatures[i] > 0.0 else slope
+            self.longest[i] = longest
+            least = slope if not self.curvatures[i] > 0.0 or not self.is_central else 0.0
             self.lengths[i] = max(SHORTEST, min(longest, contrast * self.noise[i] / (self.curvatures[i] + least + 1e-300)))
 
     @compiled_once
@@ -68,10 +73,12 @@ class Survey(Record):
         lower, upper = 0.5 * (self.x + it.x_lower), 0.5 * (self.x + it.x_upper)
         direction = self.directions[i] * self.units
         self.lengths[i] = min(self.lengths[i], 0.5 / max(1e-300, norm_inf(direction / (upper - lower + 1e-300))))
+        self.longest[i] = min(self.longest[i], 0.5 / max(1e-300, norm_inf(direction / (upper - lower + 1e-300))))
         half = self.lengths[i] * direction
         centre = self.x if self.is_central else self.x + half
         inside = clip(centre, lower + np.abs(half), upper - np.abs(half), np.empty(it.n))
-        self.at_far = not self.is_central and norm_inf(inside - centre) == 0.0
+        self.is_shifted = norm_inf(inside - centre) > 0.0
+        self.at_far = not self.is_central and not self.is_shifted
         add_scaled(inside, -1.0, half, self.near)
         add_scaled(inside, 1.0, half, self.far)
         copy(self.base, self.first)
@@ -92,12 +99,30 @@ class Survey(Record):
             self.changes[i] = self.curvatures[i] * self.directions[i]
         elif self.at_far:
             self.changes[i] = (lagrangian - self.first) * self.units / (2.0 * self.lengths[i])
+            if self.is_central and self.retreats < RETREATS and self.adjust(lagrangian):
+                self.retreats += 1
+                return self.aim(it)
         else:
             self.at_far = True
             copy(lagrangian, self.first)
             return self.far
         self.index, self.retreats = i + 1, 0
         return self.aim(it) if self.index < self.count else self.far
+
+    def adjust(self, last: Vector) -> bool:
+        """Change the probe's length if the gradient is far from linear along it, or has hardly changed."""
+        i, face = self.index, self.face
+        odd = np.sqrt(face.score(0.5 * (last - self.first)))
+        even = np.sqrt(face.score(0.5 * (last + self.first) - self.base))
+        wanted = self.contrast * np.sqrt(dot(self.noise[: self.count], self.noise[: self.count]) / self.count)
+        if even > self.k.even * wanted and even > (self.k.odd + 1.0 * self.is_shifted) * odd and self.lengths[i] > SHORTEST:
+            self.lengths[i] *= max(0.03, np.sqrt(0.3 * self.k.even * wanted / even))
+            self.longest[i] = self.lengths[i]
+            return True
+        if odd < self.k.longer * wanted and self.lengths[i] < 0.1 * self.longest[i]:
+            self.lengths[i] = min(self.longest[i], self.lengths[i] * (30.0 if self.retreats else 10.0))
+            return True
+        return False
 
     @compiled_once
     def conclude(self, metric: Metric) -> None:
@@ -127,7 +152,7 @@ class Survey(Record):
         if self.k.across > 0.0:
             across = max(across, typical(sizes) if sizes.max() > 0.0 else 0.0)
         self.write(axes, sizes, across, metric.B)
-        self.write(axes, hidden, hidden.max(), metric.doubt)
+        self.write(axes, hidden, np.where(hidden > 0.0, hidden, hidden.max()).min(), metric.doubt)
 
     def write(self, axes: Vector, sizes: Vector, across: float, out: Vector) -> None:
         """Off the face, a bound keeps what is known of its variable, and the rows get the curvature `across`."""
