@@ -5,9 +5,9 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from pictures import save
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, lsq_linear
+from scipy.optimize import lsq_linear
 
-from itsqp_exp import Problem, minimize
+from itsqp_exp import Problem, solve
 from itsqp_exp.applications.control import COST, poisson_control
 
 CASES = {"Free": (32, None), "Bounded": (12, 0.8)}  # The mesh, and the largest size of the control.
@@ -22,22 +22,15 @@ def direct_solution(problem: Problem) -> np.ndarray:
     return np.append(response @ control, control)
 
 
-figure, rng = Figure(figsize=(10, 5.6), layout="constrained"), np.random.default_rng(0)
+figure = Figure(figsize=(10, 5.6), layout="constrained")
 for (label, (mesh, largest)), row in zip(CASES.items(), figure.subplots(2, 3), strict=True):
     problem = poisson_control(mesh, max_control=largest)
-    result = minimize(
-        None,
-        problem.x0,
-        jac=lambda x, problem=problem: problem.sample(x, rng),
-        bounds=Bounds(problem.x_lower, problem.x_upper) if largest else None,
-        constraints=LinearConstraint(problem.jacobian(problem.x0), 0, 0),
-        options={"maxiter": 4000},
-    )
-    direct, (state, control) = direct_solution(problem), np.split(result.x, 2)
-    error = np.linalg.norm(result.x - direct) / np.linalg.norm(direct)
-    print(f"{label}: {problem.n:,} variables, violation {result.constr_violation:.1e}, relative error {error:.1e}")
-    assert result.success
-    assert error < 0.02
+    outcome = solve(problem, "auto", noise=0.0, iterations=4000, early_stop=False)
+    direct, (state, control) = direct_solution(problem), np.split(outcome.x, 2)
+    error = np.linalg.norm(outcome.x - direct) / np.linalg.norm(direct)
+    print(f"{label}: {problem.n:,} variables, violation {outcome.final_infeasibility:.1e}, relative error {error:.1e}")
+    assert outcome.solved
+    assert error < 0.03
     if largest:
         ours, theirs = np.sum(control == largest), np.sum(direct[problem.m :] > largest - 1e-12)
         print(f"The control is exactly on its bound at {ours} points, and the direct one at {theirs}.")

@@ -59,7 +59,8 @@ for buses, (upper, lower) in zip(cases, figure.subplots(2, len(cases), squeeze=F
     assert abs(ipopt / reference["f"] - 1) < 1e-6
     assert abs(ours / reference["f"] - 1) < 1e-3
 
-    upper.bar(range(len(generation)), reference["gen"][:, idx_gen.PG], color="lightgrey", label="PYPOWER")
+    generators = reference["gen"][grid.case["order"]["gen"]["e2i"]]  # In our order, which is by bus.
+    upper.bar(range(len(generation)), generators[:, idx_gen.PG], color="lightgrey", label="PYPOWER")
     upper.plot(generation.real, ".", label="auto")
     upper.set(title=f"IEEE {buses}-bus case", xlabel="Generator", ylabel="Real power, MW")
     upper.legend()

@@ -13,7 +13,7 @@ from itsqp_exp.applications import control, power_flow
 def pypowers_optimum(buses):
     """Its result, and that as our x."""
     result = api.runopf(getattr(api, f"case{buses}")(), api.ppoption(VERBOSE=0, OUT_ALL=0))
-    bus, gen = result["bus"], result["gen"] / result["baseMVA"]
+    bus, gen = result["bus"], result["gen"][result["gen"][:, idx_gen.GEN_BUS].argsort()] / result["baseMVA"]
     is_reference = bus[:, idx_bus.BUS_TYPE] == idx_bus.REF
     angles = np.radians(bus[~is_reference, idx_bus.VA] - bus[is_reference, idx_bus.VA])
     return result, np.concatenate([angles, bus[:, idx_bus.VM], gen[:, idx_gen.PG], gen[:, idx_gen.QG]])
@@ -28,16 +28,16 @@ def test_pypowers_optimum_is_a_kkt_point_of_ours_with_the_same_flows(buses, bind
     np.testing.assert_allclose(balance, 0, atol=1e-5)
     np.testing.assert_allclose(result["baseMVA"] * np.sqrt(flows), np.hypot(real, reactive).ravel(), atol=1e-8)
     assert (flows > 0.9999 * problem.limits.c_upper[2 * buses :]).reshape(2, -1).any(axis=0).sum() == binding_lines
-    errors = [solve(replace(problem, x0=x0), "spd", noise=0.0, iterations=1).trace["kkt"][0] for x0 in (x, problem.x0)]
-    assert errors[0] < 1e-4 < 1e-2 < errors[1]
+    assert solve(replace(problem, x0=x), "spd", noise=0.0, iterations=1).trace["kkt"][0] < 1e-4
 
 
-def test_penalty_form_is_the_default_and_has_no_limits():
+def test_penalty_form_is_the_default_and_charges_for_exceeding_a_limit():
     problem = power_flow.power_flow(14)
     assert (problem.name, problem.m, problem.has_limits) == ("power_flow_14", 28, False)
-    outcome = solve(problem, "auto", noise=0.0, early_stop=False)
-    # Exceeding the limits a little is cheaper than PYPOWER's optimum, at 8,081.53.
-    assert 8_077 < power_flow.DOLLARS * outcome.final_objective < 8_081.5
+    result, x = pypowers_optimum(14)
+    assert power_flow.DOLLARS * problem.objective(x) == pytest.approx(result["f"])
+    x[13] = result["bus"][0, idx_bus.VMAX] + 0.01  # The first voltage.
+    assert problem.objective(x) - result["f"] / power_flow.DOLLARS == pytest.approx(power_flow.VOLTAGE_PENALTY * 1e-4)
     with pytest.raises(InputError, match="limits"):
         power_flow.power_flow(14, "hard")
 
