@@ -36,6 +36,7 @@ from helpers import (
 )
 from test_tracking import TRACKING, over_seeds, run_of, write_job
 
+from itsqp_exp import load_results, sweep
 from itsqp_exp.errors import InputError
 from itsqp_exp.tracking.__main__ import main
 from itsqp_exp.tracking.sync import Tracker, describe_failure, resolve_uri
@@ -79,6 +80,19 @@ def assert_opens_whole(outputs):
 
 def test_store_of_the_first_release_gains_everything_in_place(tmp_path):
     assert_opens_whole(released(tmp_path, "3.18.2"))
+
+
+def test_folder_of_the_first_release_takes_jobs_with_limits_beside_its_own(tmp_path):
+    outputs = released(tmp_path, "3.18.2")
+    files = {path: path.read_bytes() for path in outputs.rglob("*.parquet")}
+    old = load_results(outputs)
+    sweep(problems=["HS21", "HS71"], iterations=10, compiled=False, n_jobs=1, report=True, output_dir=outputs)
+    table = load_results(outputs)
+    assert table[table.study != "default"].reset_index(drop=True).equals(old)
+    assert sorted(table.bounds) == [0] * len(old) + [2, 4]
+    assert all(path.read_bytes() == content for path, content in files.items())
+    assert_one_finished_run_per_job(outputs)
+    assert all(name in (outputs / "figures" / "report.html").read_text() for name in ("HS28", "HS71"))
 
 
 KILLED_IN_A_MIGRATION = """
