@@ -8,6 +8,7 @@ from itsqp_exp.parameters import NonNegative
 from itsqp_exp.solvers.descent import Descent, LimitedDescent
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.newton.parts import Part, Parts
 from itsqp_exp.solvers.newton.search import NewtonSearch
 from itsqp_exp.solvers.step_sizes import StepSizes
 
@@ -30,12 +31,13 @@ class Auto(Method):
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
     metric: Literal["by_size", "learned", "none"] = "by_size"
     tol: NonNegative = 0.0
+    without: Part = "nothing"
     takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         self.search: Any
         if self.learns_metric(it):
-            self.search = NewtonSearch(it, self.tol, self.u)
+            self.search = NewtonSearch(it, self.tol, self.u, Parts(self.without))
         else:
             sizes = StepSizes(it.n, self.beta, self.stability, self.momentum)
             self.search = (LimitedDescent if it.has_limits else Descent)(

@@ -83,7 +83,7 @@ class Feasibility(Record):
             if self.damping == 0.0 and not self.own_units:
                 p = steps.nearest(self.zero, self.p)
             else:
-                p = steps.damped(self.damping * slope, self.own_units, self.p)
+                p = steps.damped(max(LEAST_DAMPING, self.damping) * slope, self.own_units, self.p)
             linearized = add_scaled(self.c, 1.0, it._other_J.times(p, self.other_c), self.other_c)
             promise, needed = (
                 before - self.violation(linearized, self.own_units),

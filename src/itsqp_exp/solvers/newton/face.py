@@ -49,9 +49,7 @@ class Face(Record):
             self.part(noise.example(i, self.work), self.examples[i])
         return chance_limit(self.examples, noise.count() if self.freedom else 0, deviations)
 
-    def projector(self) -> Vector:
-        P = np.empty((self.work.size, self.work.size))
+    def write_projector(self, P: Vector) -> None:
         for j in range(self.work.size):
             fill(0.0, self.work)[j] = 1.0
             self.limits.along_face(self.work, P[j])
-        return P

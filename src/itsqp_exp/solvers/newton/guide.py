@@ -6,17 +6,21 @@ from itsqp_exp.linalg.vectors import add_scaled, copy, divide, draw_normal, fill
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.feasibility import BOUND_PUSH, NEAR_ROUNDING, Feasibility
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.newton.knobs import Knobs
 
 # Where restoration fails, it starts again this far from x0, in the variables' sizes.
 RESTARTS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 0.03, 0.3, 3.0)
 BETTER = 0.9  # A violation counts as lowered at this share.
 FIRST_STEPS, BENDING_STEPS, LAST_STEPS = 200, 10, 100
-# Distances from the constraints, in the variables' sizes: beyond the first a point is outside, within the second on them.
+# Distances from the constraints, in the variables' sizes: beyond the first is outside, within the second is on.
 OUTSIDE, ON = 1e-8, 1e-12
 LEVEL = 1.001  # Outside, a step may raise the violation by this factor, to move along a set of least violation.
-NEEDLESS = 1e-7
-NUDGE = 0.01  # The constraints' curvature is measured over this distance.
+BENT = 0.5  # The way back to the constraints may be this share of a step.
+# A row is degenerate if its multiplier times its size exceeds the gradient by this factor. Its size is its change over
+# the variables' sizes, to second order, with the curvature measured over this distance. Its margin is a share of that.
+BLOWN_UP, NUDGE, MARGIN = 1e6, 0.01, 1e-9
+NEEDLESS = 1e-7  # Margins are dropped at the end if that moves the point by less than this.
+# A slow approach first takes this share of the way, and moves that share by these factors.
+FIRST_SHARE, BOLDER, SHYER, LEAST_SHARE = 0.5, 2.0, 0.25, 1e-9
 
 
 class Position(Record):
@@ -42,8 +46,8 @@ class Guide(Record):
 
     def __init__(self, it: Iterate) -> None:
         self.feasibility, self.here, self.trial = Feasibility(it), Position(it.m, it.n), Position(it.m, it.n)
-        self.sizes, self.work = self.feasibility.steps.units, np.zeros(it.n)
-        self.k = Knobs()
+        self.sizes, self.work, self.x0 = self.feasibility.steps.units, np.zeros(it.n), it.x.copy()
+        self.starts, self.share = 0, 0.0  # The share is positive in a slow approach.
 
     def leave_bounds(self, it: Iterate) -> None:
         """A start on a bound is often a point where a function is singular, or a derivative zero."""
@@ -55,18 +59,61 @@ class Guide(Record):
         """A random point, in `trial`."""
         return add_scaled(x, distance, multiply(draw_normal(it.rng, self.work), self.sizes, self.work), self.trial.x)
 
+    def start_elsewhere(self, it: Iterate) -> Vector:
+        """For an x0 where the gradient is not finite. `it.x` becomes NaN once the attempts are spent."""
+        if self.starts == len(RESTARTS):
+            return fill(np.nan, it.x)
+        it.x = it._region.inside(self.near(it, self.x0, RESTARTS[self.starts]))
+        self.starts += 1
+        self.leave_bounds(it)
+        return it.x
+
     @compiled_once
     def find_feasible(self, it: Iterate) -> None:
-        """Put `here` on the constraints, from `it.x`; failing that, at the least violation found."""
-        reach = np.sqrt(it.n)
+        """Put `trial` on the constraints, from `it.x`; failing that, at the least violation found."""
+        reach, best = np.sqrt(it.n), self.here
+        copy(it.x, self.x0)
+        self.leave_bounds(it)
         for attempt in range(len(RESTARTS)):
             self.feasibility.pull_back(it, self.near(it, it.x, RESTARTS[attempt]), reach, FIRST_STEPS)
             self.note_trial(it)
-            if attempt == 0 or not self.trial.violation >= BETTER * self.here.violation:
-                if attempt == 0 or np.isfinite(self.trial.violation):
-                    self.here.assign(self.trial)
-            if self.here.distance <= NEAR_ROUNDING * reach:
-                return
+            if attempt == 0 or self.trial.violation < BETTER * best.violation or np.isnan(best.violation):
+                best.assign(self.trial)
+            if best.distance <= NEAR_ROUNDING * reach:
+                break
+        self.trial.assign(best)
+
+    def approach_slowly(self, it: Iterate) -> None:
+        """Where the gradient is not finite at the first feasible point: go back to x0, and close in by margins."""
+        if self.is_approaching():
+            it.x, it._moved = fill(np.nan, self.work), True
+        self.share = FIRST_SHARE
+        self.feasibility.restore(it, copy(self.x0, self.trial.x), 0.0, 0)
+        self.note_trial(it)
+
+    def is_approaching(self) -> bool:
+        return self.share > 0.0
+
+    @compiled_once
+    def tighten(self, it: Iterate) -> None:
+        """In a slow approach, set the margins that the next step is to meet."""
+        feasibility, here = self.feasibility, self.here
+        if not self.is_approaching():
+            return
+        for i in range(it.m):
+            violation = max(0.0, it.c_lower[i] - here.c[i], here.c[i] - it.c_upper[i])
+            feasibility.margins[i] = (1.0 - self.share) * violation
+        feasibility.release(it)
+        here.distance, here.violation = feasibility.violation(here.c, False), feasibility.violation(here.c, True)
+
+    def after_trial(self, is_finite: bool) -> None:
+        if self.is_approaching():
+            has_arrived = is_finite and self.share == 1.0 and not self.trial.is_outside()
+            share = min(1.0, BOLDER * self.share) if is_finite else max(LEAST_SHARE, SHYER * self.share)
+            self.share = 0.0 if has_arrived else share
+
+    def accept(self) -> None:
+        self.here.assign(self.trial)
 
     def note_trial(self, it: Iterate) -> None:
         """Complete `trial` after a restoration."""
@@ -90,25 +137,28 @@ class Guide(Record):
         if here.is_outside() and trial.violation <= LEVEL * here.violation:
             return True
         bent = norm(divide(add_scaled(trial.x, -1.0, end, self.work), self.sizes, self.work))
-        is_near = bent <= self.k.bend * length + 2.0 * here.distance + OUTSIDE / 100.0
+        is_near = bent <= BENT * length + 2.0 * here.distance + NEAR_ROUNDING
         return is_near and feasibility.distance <= max(ON, here.distance)
 
     def trial_is_nearer(self) -> bool:
         return self.here.is_outside() and self.trial.violation < BETTER * self.here.violation
 
     @compiled_once
-    def widen(self, it: Iterate, y: Vector, slope: float) -> bool:
-        """Give a margin to the rows whose multipliers have blown up beside the gradient's length. False if none has.
+    def widen(self, it: Iterate, y: Vector, g: Vector) -> bool:
+        """Give a margin to the rows whose multipliers have blown up beside the gradient. False if none has.
 
         The constraints are degenerate there, and a stationary point may exist only just beside them.
         """
         here, trial, margins, found = self.here, self.trial, self.feasibility.margins, False
+        if it.m == 0 or self.is_approaching():
+            return False
+        slope = norm(multiply(g, self.sizes, self.work))
         it.jacobian_at(self.near(it, here.x, NUDGE), trial.c).write_to(trial.J)
         for i in range(it.m):
             turn = norm(multiply(add_scaled(trial.J[i], -1.0, here.J[i], self.work), self.sizes, self.work))
             size = norm(multiply(here.J[i], self.sizes, self.work)) + turn / NUDGE
-            if margins[i] == 0.0 and self.k.big * slope < abs(y[i]) * size < np.inf:
-                margins[i], found = self.k.margin * size, True
+            if margins[i] == 0.0 and BLOWN_UP * slope < abs(y[i]) * size < np.inf:
+                margins[i], found = MARGIN * size, True
         self.feasibility.release(it)
         return found
 

@@ -53,7 +53,9 @@ class Metric(Record):
         old = dot(step, hidden)
         if old > most > 0.0:
             for j in range(step.size):
-                add_scaled(self.doubt[j], -(1.0 - max(LEAST_CURVATURE, most / old)) * hidden[j] / old, hidden, self.doubt[j])
+                add_scaled(
+                    self.doubt[j], -(1.0 - max(LEAST_CURVATURE, most / old)) * hidden[j] / old, hidden, self.doubt[j]
+                )
 
     @compiled_once
     def factorize(self, damping: float, units: Vector) -> None:

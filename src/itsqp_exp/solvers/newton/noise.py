@@ -13,7 +13,7 @@ EXAMPLES = 32
 
 
 class Noise(Record):
-    """The deviation of each entry of a sample near the latest points, and examples that show how entries go together."""
+    """The deviation of each entry of a sample near the latest points, and examples of how entries go together."""
 
     def __init__(self, n: int) -> None:
         self.variance, self.deviation, self.work = np.zeros((3, n))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, fill, multiply, norm_inf, scaled
+from itsqp_exp.linalg.vectors import add_scaled, copy, fill, multiply, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
-from itsqp_exp.solvers.newton.knobs import Knobs
 
 PAIRS = 12  # A batch keeps the differences of this many pairs of samples, as examples of the noise.
+RECENCY = 0.15  # A sample's weight in the pool grows as this power of its place, so that early bias fades.
 
 
 class Batch(Record):
@@ -47,17 +47,16 @@ class Pool(Record):
 
     def __init__(self, m: int, n: int) -> None:
         self.x, self.g, self.J, self.count = np.zeros(n), np.zeros(n), np.zeros((m, n)), 0.0
-        self.k = Knobs()
 
     @compiled_once
     def add(self, x: Vector, g: Vector, J: Vector, count: float) -> None:
-        old = self.count / (self.count + (1.0 + self.k.forget) * count)
+        old = self.count / (self.count + (1.0 + RECENCY) * count)
         self.count = 1.0 / (old * old / max(1e-300, self.count) + (1.0 - old) ** 2 / count)
         for mean, value in ((self.x, x), (self.g, g)):
             add_scaled(scaled(old, mean, mean), 1.0 - old, value, mean)
         for i in range(J.shape[0]):
             add_scaled(scaled(old, self.J[i], self.J[i]), 1.0 - old, J[i], self.J[i])
 
-    def lagrangian(self, y: Vector) -> Vector:
-        """The Lagrangian's gradient at the mean point."""
-        return add_rows(self.J, 1.0, y, self.g.copy())
+    def discount(self, variance: float) -> None:
+        """Count a bias as this multiple of one sample's variance."""
+        self.count = 1.0 / (1.0 / self.count + variance)

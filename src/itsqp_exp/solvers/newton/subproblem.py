@@ -7,7 +7,6 @@ from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, copy, dot, fill
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.guide import Guide
-from itsqp_exp.solvers.newton.knobs import Knobs
 from itsqp_exp.solvers.newton.metric import Metric
 from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 
@@ -29,32 +28,20 @@ class Subproblem(Record):
         self.side, self.y = np.zeros((2, it.m + it.n))
         self.examples = np.zeros((EXAMPLES, it.n))
         self.s, self.w, self.g, self.work = np.zeros((4, it.n))
-        self.known, self.k = np.zeros(it.m), Knobs()
+        self.known, self.is_first = np.zeros(it.m), True
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
     @compiled_once
     def solve(self, it: Iterate, guide: Guide, metric: Metric, g: Vector, radius: float) -> None:
         """From the guide's present point. Constraints that are violated there get no worse."""
-        m, steps, here, units = it.m, self.steps, guide.here, guide.sizes
-        J, lower, upper = here.J, guide.feasibility.lower, guide.feasibility.upper
-        values = clip(here.c, lower[:m], upper[:m], np.empty(m))
-        for i in range(m):
-            steps.lower[i], steps.upper[i] = lower[i] - values[i], upper[i] - values[i]
-        for i in range(self.bounded.size):
-            j = self.bounded[i]
-            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
-        for i in range(m):  # What the equalities balance cannot change the step, but would cost precision.
-            self.known[i] = self.y[i] if lower[i] == upper[i] and np.isfinite(self.y[i]) else 0.0
-        plain = norm(multiply(g, units, self.work))
-        g = add_rows(J, 1.0, self.known, copy(g, self.g))
-        if norm(multiply(g, units, self.work)) > plain:
-            add_rows(J, -1.0, self.known, g)
-            fill(0.0, self.known)
-        slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)
-        self.damping = min(self.damping, slope / RELAXATION)
-        self.damping = max(RELAXATION * self.damping, self.k.cond * slope) if self.damping > 0.0 else slope
-        if self.length < 0.5 * radius:
-            self.damping = max(RELAXATION * self.damping, self.k.cond * slope)
+        J, units = guide.here.J, guide.sizes
+        self.take_limits(it, guide)
+        g = self.unbalanced(g, J, units)
+        slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)  # A damping that keeps within the radius.
+        relaxation = RELAXATION**2 if self.length < 0.5 * radius else RELAXATION
+        self.damping = max(relaxation * min(self.damping, slope / RELAXATION), LEAST_DAMPING * slope)
+        if self.is_first:
+            self.damping, self.is_first = RELAXATION * slope, False
         for _ in range(DAMPING_TRIALS):
             self.solve_damped(metric, g, J, units)
             if not self.length > OVERSHOOT * radius:
@@ -62,7 +49,30 @@ class Subproblem(Record):
             curvature = dot(self.w, self.w) / self.length**2
             self.damping = max(2.0 * self.damping, self.damping + curvature * (self.length / radius - 1.0))
         self.read_limits(it)
-        add_scaled(self.y[:m], 1.0, self.known, self.y[:m])
+        add_scaled(self.y[: it.m], 1.0, self.known, self.y[: it.m])
+
+    def take_limits(self, it: Iterate, guide: Guide) -> None:
+        m, steps, here, lower, upper = it.m, self.steps, guide.here, guide.feasibility.lower, guide.feasibility.upper
+        values = clip(here.c, lower[:m], upper[:m], self.known)
+        for i in range(m):
+            steps.lower[i], steps.upper[i] = lower[i] - values[i], upper[i] - values[i]
+        for i in range(self.bounded.size):
+            j = self.bounded[i]
+            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
+
+    def unbalanced(self, g: Vector, J: Vector, units: Vector) -> Vector:
+        """g less what the equalities' last multipliers balance, which cannot change the step but costs precision."""
+        for i in range(self.known.size):
+            self.known[i] = self.y[i] if self.steps.lower[i] == self.steps.upper[i] else 0.0
+        rest = add_rows(J, 1.0, self.known, copy(g, self.g))
+        if norm(multiply(rest, units, self.work)) <= norm(multiply(g, units, self.work)):
+            return rest
+        fill(0.0, self.known)
+        return g
+
+    def stay(self) -> None:
+        fill(0.0, self.s)
+        self.length, self.gain = 0.0, 0.0
 
     def solve_damped(self, metric: Metric, g: Vector, J: Vector, units: Vector) -> None:
         steps, m = self.steps, J.shape[0]
@@ -97,11 +107,15 @@ class Subproblem(Record):
             self.steps.along_face(w, w)
         return chance_limit(self.examples, noise.count(), deviations)
 
-    @compiled_once
-    def scatter(self, metric: Metric, noise: Noise) -> Vector:
-        """After `chance_gain`: the deviation in each entry of the step that the noise of one sample causes."""
-        squares = np.zeros(self.s.size)
+    def scatter(self, metric: Metric, units: Vector, noise: Noise) -> tuple[Vector, float]:
+        """After `chance_gain`: the deviation in each entry of the steps that the noise of one sample causes.
+
+        With it comes the largest share of such a step's curvature that is doubt or damping, and so not measured.
+        """
+        squares, unmeasured = np.zeros(self.s.size), 0.0
         for i in range(noise.count()):
             step = add_rows(metric.basis, 1.0, self.examples[i], fill(0.0, self.work))
+            unsure = dot(step, metric.hidden(step)) + self.damping * norm(step / units) ** 2
+            unmeasured = max(unmeasured, unsure / (dot(self.examples[i], self.examples[i]) + 1e-300))
             add_scaled(squares, 1.0 / noise.count(), multiply(step, step, step), squares)
-        return np.sqrt(squares)
+        return np.sqrt(squares), unmeasured

@@ -5,10 +5,12 @@ import numpy as np
 from itsqp_exp.linalg.vectors import copy, divide, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.newton.knobs import Knobs
 from itsqp_exp.solvers.newton.noise import Noise
 
 NEGLIGIBLE = 1e-12  # An entry below this share of the largest is a rounded zero.
+# Without noise, a size lies this far from the start's typical entry to its own, in logarithms: an entry may be small
+# because of its unit, or because it is near zero.
+OWN_SHARE = 0.5
 NARROWEST = 1e-6  # Close bounds shrink a variable's size to at least this share.
 # In the variables' sizes, an entry's noise counts as at least this share of the typical one.
 LEAST_NOISE = 0.1
@@ -27,20 +29,19 @@ def typical(values: Vector) -> float:
 class Units(Record):
     """`sizes` is the larger of |x| and `base`, within the bounds' width. `scales` makes each entry's noise about 1."""
 
-    def __init__(self, sizes: Vector) -> None:
-        self.sizes = sizes
+    def __init__(self, sizes: Vector, adapts: bool = True) -> None:
+        self.sizes, self.adapts = sizes, adapts
         self.base, self.scales = np.ones((2, sizes.size))
-        self.k = Knobs()
 
     @compiled_once
     def guess(self, it: Iterate, noise: Noise) -> None:
-        """The noise tells how the units compare, and the start how large they are. Without noise the start tells both."""
+        """The noise tells how the units compare, and the start how large they are. Without noise it tells both."""
         base, usual = self.base, typical(noise.deviation)
         for j in range(it.n):
             base[j] = usual / noise.deviation[j] if noise.deviation[j] > NEGLIGIBLE * usual else 1.0
         start = divide(it.x, base, self.scales)
         size, least = typical(start), NEGLIGIBLE * norm_inf(start)
-        own = self.k.own1 if noise.is_random else self.k.own0
+        own = 0.0 if noise.is_random else OWN_SHARE
         for j in range(it.n):
             base[j] *= size * (abs(start[j]) / size) ** own if abs(start[j]) > least else size
         self.renew(it, it.x, noise)
@@ -48,8 +49,8 @@ class Units(Record):
     @compiled_once
     def renew(self, it: Iterate, x: Vector, noise: Noise) -> None:
         for j in range(it.n):
-            size, width = max(self.base[j], self.k.rel * abs(x[j])), it.x_upper[j] - it.x_lower[j]
-            self.sizes[j] = min(size, max(self.k.width * width, NARROWEST * size))
+            size, width = max(self.base[j], abs(x[j])), it.x_upper[j] - it.x_lower[j]
+            self.sizes[j] = min(size, max(width, NARROWEST * size)) if self.adapts else 1.0
             self.scales[j] = noise.deviation[j] * self.sizes[j]
         if not norm_inf(self.scales) > 0.0:
             copy(self.sizes, self.scales)

@@ -1,0 +1,57 @@
+"""When the Newton search has converged, is certain enough, or is jammed."""
+
+import numpy as np
+
+from itsqp_exp.native.record import Record, compiled_once
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.newton.estimate import Estimate
+from itsqp_exp.solvers.newton.face import Face
+from itsqp_exp.solvers.newton.guide import Guide, Position
+from itsqp_exp.solvers.newton.noise import Noise
+from itsqp_exp.solvers.newton.subproblem import Subproblem
+
+# Lengths of steps, in the variables' sizes: one that moves nothing; one that crawls, which ends the run if so many do;
+# and one that leaves the point of the last look for negative curvature.
+STILL, CRAWLING, CRAWLS, LEAVING = 1e-11, 1e-9, 30, 1e-7
+# A step this short against a gradient this many deviations above the noise means that the metric has blown up.
+JAMMED, STEEP, MAX_JAMS = 1e-20, 10.0, 20
+# The half-width of a 95% interval in standard errors, with room for the error of that estimate.
+HALF_WIDTH = 2.5
+MEASURED = 0.1  # The curvature in doubt must be below this share of the whole, along the directions that noise takes.
+LEAST_COUNT = 30.0  # Samples in the pool, before its scatter is believed.
+
+
+class Stopping(Record):
+    def __init__(self, tol: float) -> None:
+        self.tol, self.crawls, self.jams, self.has_looked = tol, 0, 0, False
+
+    def is_moving(self, length: float) -> bool:
+        """Call it once for each step."""
+        self.crawls = self.crawls + 1 if length < CRAWLING else 0
+        self.has_looked = self.has_looked and length < LEAVING
+        return length > STILL and self.crawls < CRAWLS
+
+    def wants_last_look(self) -> bool:
+        """A stationary point may be a maximum or a saddle, so it gets one survey."""
+        wants, self.has_looked = not self.has_looked, True
+        return wants
+
+    def is_jammed(self, length: float, face: Face, noise: Noise, estimate: Estimate, here: Position) -> bool:
+        if length > JAMMED or self.jams >= MAX_JAMS or not noise.is_random:
+            return False
+        is_steep = face.score(estimate.at(here.x)) > face.chance_score(noise, STEEP)
+        self.jams += is_steep
+        return is_steep
+
+    @compiled_once
+    def is_certain(self, it: Iterate, guide: Guide, sub: Subproblem, estimate: Estimate, noise: Noise) -> bool:
+        """Whether each entry's 95% half-width is within `tol` of its size, and of max(1, |x|)."""
+        count = estimate.pool.count
+        if self.tol == 0.0 or count < LEAST_COUNT or guide.is_approaching():
+            return False
+        deviations, unmeasured = sub.scatter(estimate.metric, guide.sizes, noise)
+        for j in range(it.n):
+            allowed = self.tol * min(guide.sizes[j], max(1.0, abs(it.x[j])))
+            if not max(HALF_WIDTH * deviations[j] / np.sqrt(count), abs(sub.s[j])) <= allowed:
+                return False
+        return bool(unmeasured <= MEASURED)
