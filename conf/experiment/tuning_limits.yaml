@@ -35,3 +35,4 @@ hydra:
         beta: 3e-4,1e-3,3e-3,1e-2,3e-2,1e-1,3e-1
         solver.a: 1e-4,1e-3,1e-2,0.1,0.5
       - { solver: "slsqp,trust_constr", solver.batch: "100,300,1000", solver.restart: "true,false" }
+      - { solver: "slsqp,trust_constr", solver.batch: 30, solver.restart: true }
