@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill
+from itsqp_exp.linalg.vectors import add_scaled, copy, divide, dot, fill, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.newton.metric import Metric
 from itsqp_exp.solvers.newton.units import typical
@@ -62,11 +62,9 @@ class Curvature(Record):
     @compiled_once
     def spread_out(self, values: Vector, across: float, P: Vector, free: Vector, sizes: Vector, out: Vector) -> None:
         """Off the face the curvature is `across`, but a variable on a bound keeps what is known of it."""
+        axes = self.axes[: self.count]
+        matrix = (axes * values.reshape((self.count, 1))).T.copy() @ axes
         for j in range(sizes.size):
-            row, known = out[j], (1.0 - free[j]) * out[j, j] * sizes[j] ** 2
-            add_scaled(fill(0.0, row), -across, P[j], row)
-            for i in range(self.count):
-                add_scaled(row, values[i] * self.axes[i, j], self.axes[i], row)
-            row[j] += max(across, known)
-            for i in range(sizes.size):
-                row[i] /= sizes[i] * sizes[j]
+            row = add_scaled(matrix[j], -across, P[j], matrix[j])
+            row[j] += max(across, (1.0 - free[j]) * out[j, j] * sizes[j] ** 2)
+            divide(scaled(1.0 / sizes[j], row, row), sizes, out[j])

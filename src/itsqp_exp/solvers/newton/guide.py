@@ -12,12 +12,14 @@ RESTARTS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 0.03, 0.3, 3.0)
 BETTER = 0.9  # A violation counts as lowered at this share.
 FIRST_STEPS, BENDING_STEPS, LAST_STEPS = 200, 10, 100
 # Distances from the constraints, in the variables' sizes: beyond the first is outside, within the second is on.
-OUTSIDE, ON = 1e-8, 1e-12
+OUTSIDE, ON = 1e-6, 1e-12
+# Restoration goes on for further rounds while each leaves less than this share, as with an inexact Jacobian.
+BENDING_ROUNDS, CLOSING = 5, 0.01
 LEVEL = 1.001  # Outside, a step may raise the violation by this factor, to move along a set of least violation.
 BENT = 0.5  # The way back to the constraints may be this share of a step.
 # A row is degenerate if its multiplier times its size exceeds the gradient by this factor. Its size is its change over
 # the variables' sizes, to second order, with the curvature measured over this distance. Its margin is a share of that.
-BLOWN_UP, NUDGE, MARGIN = 1e6, 0.01, 1e-9
+BLOWN_UP, NUDGE, MARGIN = 1e6, 0.01, 3e-10
 NEEDLESS = 1e-7  # Margins are dropped at the end if that moves the point by less than this.
 # A slow approach first takes this share of the way, and moves that share by these factors.
 FIRST_SHARE, BOLDER, SHYER, LEAST_SHARE = 0.5, 2.0, 0.25, 1e-9
@@ -132,13 +134,18 @@ class Guide(Record):
             return True
         feasibility.hold(it, side)
         feasibility.own_units = here.is_outside()
-        feasibility.restore(it, trial.x, max(length, here.distance), BENDING_STEPS)
+        before = length
+        for _ in range(BENDING_ROUNDS):
+            feasibility.restore(it, trial.x, max(length, here.distance), BENDING_STEPS)
+            if not ON < feasibility.distance < CLOSING * before:
+                break
+            before = feasibility.distance
         self.note_trial(it)
         if here.is_outside() and trial.violation <= LEVEL * here.violation:
             return True
         bent = norm(divide(add_scaled(trial.x, -1.0, end, self.work), self.sizes, self.work))
         is_near = bent <= BENT * length + 2.0 * here.distance + NEAR_ROUNDING
-        return is_near and feasibility.distance <= max(ON, here.distance)
+        return is_near and feasibility.distance <= max(ON, here.distance, min(OUTSIDE, CLOSING**2 * length))
 
     def trial_is_nearer(self) -> bool:
         return self.here.is_outside() and self.trial.violation < BETTER * self.here.violation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import dot, fill, multiply, norm_inf
+from itsqp_exp.linalg.vectors import divide, dot, multiply, norm_inf, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 from itsqp_exp.solvers.newton.samples import PAIRS, Batch
 
@@ -18,50 +18,41 @@ class Noise(Record):
     def __init__(self, n: int) -> None:
         self.variance, self.deviation, self.work = np.zeros((3, n))
         self.shapes = np.zeros((EXAMPLES, n))  # The examples over the deviations of their time.
+        self.parts = np.zeros(EXAMPLES)
         self.weight, self.seen, self.is_random = 0.0, 0, False
 
     @compiled_once
     def observe(self, batch: Batch) -> None:
         if batch.count < 2 or not batch.is_finite:
             return
-        freedom, scatter = batch.count - 1.0, self.work
-        for j in range(scatter.size):
-            scatter[j] = max(0.0, batch.squares[j] - batch.total[j] ** 2 / batch.count)
+        freedom = batch.count - 1.0
+        scatter = np.maximum(0.0, batch.squares - batch.total * batch.total / batch.count)
         self.is_random = self.is_random or norm_inf(scatter) > 0.0
-        if batch.count >= TELLING_BATCH and self.relative(scatter) < FALLEN * freedom:
+        if not self.is_random:
+            return
+        is_noisy = np.sign(self.variance)
+        ratios = dot(scatter / (self.variance + (1.0 - is_noisy)), is_noisy)
+        if batch.count >= TELLING_BATCH and ratios < FALLEN * freedom * is_noisy.sum():
             self.weight = 0.0
-        for j in range(scatter.size):
-            self.variance[j] = (self.weight * self.variance[j] + scatter[j]) / (self.weight + freedom)
-            self.deviation[j] = np.sqrt(self.variance[j])
-        self.weight = min(MEMORY, self.weight + freedom)
-        for pair in range(min(PAIRS, batch.count // 2) if self.is_random else 0):
-            for j in range(scatter.size):
-                spread = np.sqrt(2.0) * self.deviation[j] + 1e-300
-                self.shapes[self.seen % EXAMPLES, j] = batch.differences[pair, j] / spread
+        self.variance = (self.weight * self.variance + scatter) / (self.weight + freedom)
+        self.deviation, self.weight = np.sqrt(self.variance), min(MEMORY, self.weight + freedom)
+        spread = np.sqrt(2.0) * self.deviation + 1e-300
+        for pair in range(min(PAIRS, batch.count // 2)):
+            divide(batch.differences[pair], spread, self.shapes[self.seen % EXAMPLES])
             self.seen += 1
-
-    def relative(self, variance: Vector) -> float:
-        """The mean ratio of these variances to the present ones."""
-        total, count = 0.0, 0
-        for j in range(variance.size):
-            if self.variance[j] > 0.0:
-                total, count = total + variance[j] / self.variance[j], count + 1
-        return total / max(1, count)
 
     def count(self) -> int:
         return min(self.seen, EXAMPLES)
 
     def example(self, index: int, out: Vector) -> Vector:
         """The noise of one sample."""
-        return multiply(self.shapes[index], self.deviation, out) if self.seen else fill(0.0, out)
+        return multiply(self.shapes[index], self.deviation, out)
 
     @compiled_once
     def along(self, d: Vector) -> float:
         """The deviation of d'g."""
-        total = 0.0
-        for index in range(self.count()):
-            total += dot(self.example(index, self.work), d) ** 2
-        return float(np.sqrt(total / max(1, self.count())))
+        parts = rows_times(self.shapes, multiply(d, self.deviation, self.work), self.parts[: self.count()])
+        return float(np.sqrt(dot(parts, parts) / max(1, self.count())))
 
 
 @jitable
@@ -75,9 +66,10 @@ def chance_limit(examples: Vector, count: int, deviations: float) -> float:
         mean += dot(examples[i], examples[i]) / count
     if not mean > 0.0:
         return 0.0
-    for i in range(count):
-        for other in range(i):
-            overlap += (dot(examples[i], examples[other]) / mean) ** 2
+    products = np.empty(count)
+    for i in range(1, count):
+        shares = scaled(1.0 / mean, rows_times(examples, examples[i], products[:i]), products[:i])
+        overlap += dot(shares, shares)
     spread = 2.0 / 9.0 * (min(1.0, 2.0 * overlap / (count * (count - 1))) if count > 1 else 1.0)
     limit: float = mean * (1.0 - spread + deviations * np.sqrt(spread)) ** 3
     return limit

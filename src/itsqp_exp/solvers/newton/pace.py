@@ -6,10 +6,10 @@ from itsqp_exp.solvers.newton.referee import Referee
 
 # A batch within the noise is this share of the pool, or the second number over the face's dimension if that is less:
 # many directions are poorly measured, and need many steps.
-BATCH_SHARE, SHARED_OUT = 0.25, 2.0
-LEAST_BATCH, FEWEST_BATCHES = 2.0, 16.0  # Two samples show the noise; and a batch is at most a 16th of the budget.
+BATCH_SHARE, SHARED_OUT = 0.125, 2.0
+LEAST_BATCH, FEWEST_BATCHES = 2.0, 32.0  # Two samples show the noise; and the budget holds this many batches.
 # Batches shrink by the first factor while steps are clear of the noise, and by the second when they are this far clear.
-SHRINK, SHRINK_FAST, FAR_CLEAR = 0.9, 0.5, 4.0
+SHRINK, SHRINK_FAST, FAR_CLEAR = 0.7, 0.5, 4.0
 CAUTION = 2.0  # Steps stay stable up to this many times the curvature that is in doubt, and twice that.
 # A survey spends this share of the pool's count on each side, and at most the second share of the samples left.
 SURVEY_SHARE, AFFORDABLE = 0.1, 0.25

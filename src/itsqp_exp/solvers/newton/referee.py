@@ -20,7 +20,7 @@ STRIKES = 3  # After this many rejections within the noise, the estimate is at f
 REJECTED, POOR, LATE_GROWTH, GROWTH = 0.3, 0.5, 1.3, 2.5
 FIRST_RADIUS, MAX_RADIUS = 0.3, 1e3  # The first is for each variable.
 # The least radius without noise and with it, and the least share of it that one noisy step leaves.
-MIN_RADIUS, MIN_NOISY_RADIUS, DEEPEST_CUT = 1e-14, 1e-10, 1e-3
+MIN_RADIUS, MIN_NOISY_RADIUS, DEEPEST_CUT = 1e-14, 1e-10, 0.3
 
 
 class Referee(Record):

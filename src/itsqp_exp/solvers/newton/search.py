@@ -26,7 +26,7 @@ CLEAR = 2.0  # A step's promise is clear of the noise at this many standard devi
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
 STALLED, RESTART = 1e-7, 1e-3  # At this radius the constraints may be degenerate; if they are, it is reset.
-FORGETTING = 4.0  # A surprise counts this many times against the pool, since it shows only the bias that is left.
+FORGETTING = 1.5  # A surprise counts this many times against the pool, since it shows only the bias that is left.
 
 
 class NewtonSearch(Record):
@@ -127,10 +127,11 @@ class NewtonSearch(Record):
         guide.tighten(it)
         estimate.renew(guide.here)
         self.solve(it)
-        if referee.radius < STALLED and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
+        is_stuck = self.stopping.is_stuck(sub.length, self.face, self.noise, estimate, guide.here)
+        if (is_stuck or referee.radius < STALLED) and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
             fill(0.0, sub.y)
             self.start_afresh(it)
-        elif self.stopping.is_jammed(sub.length, self.face, self.noise, estimate, guide.here):
+        elif is_stuck and self.noise.is_random and self.stopping.is_jammed(sub.length):
             self.start_afresh(it)
         self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
 

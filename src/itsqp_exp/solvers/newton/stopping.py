@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from itsqp_exp.linalg.vectors import norm
 from itsqp_exp.native.record import Record, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.estimate import Estimate
@@ -13,8 +14,9 @@ from itsqp_exp.solvers.newton.subproblem import Subproblem
 # Lengths of steps, in the variables' sizes: one that moves nothing; one that crawls, which ends the run if so many do;
 # and one that leaves the point of the last look for negative curvature.
 STILL, CRAWLING, CRAWLS, LEAVING = 1e-11, 1e-9, 30, 1e-7
-# A step this short against a gradient this many deviations above the noise means that the metric has blown up.
-JAMMED, STEEP, MAX_JAMS = 1e-20, 10.0, 20
+# A gradient is steep at this many deviations above the noise, and unbalanced at this share of the objective's.
+STEEP, UNBALANCED = 10.0, 1e-3
+JAMMED, MAX_JAMS = 1e-20, 20
 # The half-width of a 95% interval in standard errors, with room for the error of that estimate.
 HALF_WIDTH = 2.5
 MEASURED = 0.1  # The curvature in doubt must be below this share of the whole, along the directions that noise takes.
@@ -36,12 +38,17 @@ class Stopping(Record):
         wants, self.has_looked = not self.has_looked, True
         return wants
 
-    def is_jammed(self, length: float, face: Face, noise: Noise, estimate: Estimate, here: Position) -> bool:
-        if length > JAMMED or self.jams >= MAX_JAMS or not noise.is_random:
+    def is_stuck(self, length: float, face: Face, noise: Noise, estimate: Estimate, here: Position) -> bool:
+        """Whether the step only crawls, though much of the gradient is unbalanced and clear of the noise."""
+        if length > CRAWLING:
             return False
-        is_steep = face.score(estimate.at(here.x)) > face.chance_score(noise, STEEP)
-        self.jams += is_steep
-        return is_steep
+        whole = norm(estimate.g * face.scales)
+        return face.score(estimate.at(here.x)) > face.chance_score(noise, STEEP) + (UNBALANCED * whole) ** 2
+
+    def is_jammed(self, length: float) -> bool:
+        """For a search that is stuck: whether the metric has blown up."""
+        self.jams += length < JAMMED
+        return length < JAMMED and self.jams <= MAX_JAMS
 
     @compiled_once
     def is_certain(self, it: Iterate, guide: Guide, sub: Subproblem, estimate: Estimate, noise: Noise) -> bool:
