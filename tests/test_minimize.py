@@ -142,6 +142,15 @@ def test_callbacks_stop_the_run(capsys):
     assert len(seen) == 11
 
 
+def test_scipys_other_callbacks_and_hessians_are_taken():
+    states = []
+    run(fun=np.sum, maxiter=40, hess=optimize.BFGS(), callback=lambda x, state: states.append((x, state)))
+    run(fun=np.sum, maxiter=40, hess="3-point", callback=lambda intermediate_result: states.append(intermediate_result))
+    assert (states[39][1].fun, states[39][1].nit) == (states[39][0].sum(), 40)
+    assert states[-1].fun == states[-1].x.sum() < 0
+    assert run(hess=optimize.SR1(), method="ssqp", callback=lambda x, state: state.nit == 3).nit == 3
+
+
 def test_callers_arrays_and_exceptions_are_left_alone():
     x0, shared = np.array([1.0, 0.0, 0.0]), np.ones(3)
 
@@ -173,9 +182,15 @@ def test_callers_arrays_and_exceptions_are_left_alone():
         ({"jac": None}, "jac"),
         ({"jac": lambda x: np.ones(4)}, r"jac has shape \(4,\)"),
         ({"jac": lambda x: np.full(3, np.inf)}, "jac is not finite"),
-        ({"bounds": [(0, None)] * 3}, "bounds"),
-        ({"constraints": SPHERE | {"type": "ineq"}}, "inequality"),
-        ({"constraints": [SPHERE, LinearConstraint(np.ones(3), 0, 1)]}, r"constraints\[1\] is an inequality"),
+        ({"bounds": [(0, None)] * 2}, "2 pairs and x0 has 3"),
+        ({"bounds": [(0, 1), 5, (0, 1)]}, r"bounds\[1\] is 5"),
+        ({"bounds": [(0, 1), (0, 1), (2, 1)]}, "Entry 2 of the lower bounds is 2, above 1"),
+        ({"bounds": optimize.Bounds(0, [1, np.nan, 1])}, r"Entry 1 of bounds\.ub is nan"),
+        ({"bounds": [(0, 1)] * 3, "method": "adswitch"}, "takes no bounds or inequalities; use itsqp"),
+        ({"constraints": SPHERE | {"type": "less"}}, "'eq' or 'ineq'"),
+        ({"constraints": [SPHERE, LinearConstraint(np.eye(3), [0, 2, 0], 1)]}, r"Entry 1 of constraints\[1\]\.lb"),
+        ({"constraints": NonlinearConstraint(np.sin, 0, [1, 1])}, r"constraints\.ub has shape \(2,\)"),
+        ({"constraints": [SPHERE, NonlinearConstraint(np.log, 0, 1)]}, r"row 1 of constraints\[1\] is not finite"),
         ({"constraints": LinearConstraint(np.ones(4), 0, 0)}, r"constraints\.A"),
         ({"constraints": SPHERE | {"jac": lambda x: np.ones((2, 3))}}, "Jacobian of constraints"),
         ({"constraints": np.sum}, "constraints must be"),

@@ -1,4 +1,4 @@
-"""Reads the start and the objective as `scipy.optimize.minimize` takes them."""
+"""Reads the start, the bounds and matrices as `scipy.optimize.minimize` takes them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,11 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from itsqp_exp.errors import InputError
+from itsqp_exp.interface.box import Box
 from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.limits import read_limits
 
 DIFFERENCES = (None, False, "2-point", "3-point", "cs")
-MAX_DIFFERENCE_ENTRIES = 10_000_000
 
 
 def as_array(value: Any, name: str) -> Vector:
@@ -48,55 +49,20 @@ def read_start(x0: Any) -> Vector:
     return x
 
 
-def refuse_bounds(bounds: Any) -> None:
-    if bounds is not None:
-        limits = np.append(bounds.lb, bounds.ub) if isinstance(bounds, optimize.Bounds) else np.array(bounds, float)
-        if np.isfinite(limits).any():
-            raise InputError("bounds are not supported. Add a penalty to the objective, or change variables.")
-
-
-def central_differences(function: Callable[[Vector], Any], x: Vector) -> Vector:
-    """The derivative, with a column for each variable."""
-    columns = []
-    for j in range(x.size):
-        above, below = x.copy(), x.copy()
-        above[j] += 6e-6 * max(1.0, abs(x[j]))
-        below[j] -= 6e-6 * max(1.0, abs(x[j]))
-        width = above[j] - below[j]
-        columns.append((function(above) - function(below)) / width)
-    return np.stack(columns, axis=-1)
-
-
-class Objective:
-    """The user's `fun` and `jac`, checked and counted."""
-
-    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], n: int) -> None:
-        if not (fun is None or callable(fun)):
-            raise InputError("fun must be a function or None.")
-        if not callable(jac) and not (
-            fun and isinstance(jac, str | bool | None) and (jac is True or jac in DIFFERENCES)
-        ):
-            raise InputError(
-                "jac must be a function that returns a stochastic gradient, or True if fun returns (value, gradient)."
-            )
-        self.fun, self.jac, self.args, self.n = fun, jac, args, n
-        self.values = self.gradients = 0
-
-    def call(self, x: Vector, part: int) -> Any:
-        self.values += 1
-        result = self.fun(x, *self.args)
-        if self.jac is True and not (isinstance(result, tuple | list) and len(result) == 2):
-            raise InputError("With jac=True, fun must return (value, gradient).")
-        return result[part] if self.jac is True else result
-
-    def value(self, x: Vector) -> float:
-        return float(as_vector(self.call(x, 0), 1, "The result of fun")[0])
-
-    def gradient(self, x: Vector, rng: object = None) -> Vector:
-        self.gradients += 1
-        if self.jac in DIFFERENCES:
-            return central_differences(self.value, x)
-        return as_vector(self.call(x, 1) if self.jac is True else self.jac(x, *self.args), self.n, "The result of jac")
+def read_bounds(bounds: Any, n: int) -> Box:
+    """From None, `Bounds`, or a (lower, upper) pair for each variable with None for no limit."""
+    if isinstance(bounds, optimize.Bounds):
+        return Box(*read_limits(bounds.lb, bounds.ub, n, ("bounds.lb", "bounds.ub")))
+    if not (bounds is None or np.iterable(bounds)):
+        raise InputError(f"bounds must be a Bounds or a (lower, upper) pair for each variable, not {bounds!r:.60}.")
+    pairs = ([] if bounds is None else list(bounds)) or [(None, None)] * n
+    for j, pair in enumerate(pairs):
+        if not np.iterable(pair) or len(pair) != 2 or np.size(pair[0]) != 1 or np.size(pair[1]) != 1:
+            raise InputError(f"bounds[{j}] is {pair!r:.60}; it must be a pair (lower, upper), with None for no limit.")
+    if len(pairs) != n:
+        raise InputError(f"bounds has {len(pairs)} pairs and x0 has {n} entries; give one pair for each.")
+    lower, upper = ([np.asarray(pair[side]).item() for pair in pairs] for side in range(2))
+    return Box(*read_limits(lower, upper, n, ("the lower bounds", "the upper bounds")))
 
 
 def matrix_function(given: Any, args: tuple[Any, ...], size: int, name: str) -> Callable[[Vector], Any] | None:
@@ -107,3 +73,12 @@ def matrix_function(given: Any, args: tuple[Any, ...], size: int, name: str) -> 
         return lambda x: as_matrix(given(x, *args), (size, size), f"The result of {name}")
     fixed = as_matrix(given, (size, size), name)
     return lambda x: fixed
+
+
+def read_hessian(hess: Any, hessp: Any, args: tuple[Any, ...], n: int) -> Callable[[Vector], Any] | None:
+    """x -> H. SciPy's requests for an approximation give None, which leaves the curvature to the method."""
+    if isinstance(hess, optimize.HessianUpdateStrategy) or (isinstance(hess, str) and hess in DIFFERENCES):
+        hess = None
+    if hess is None and hessp is not None:
+        return lambda x: LinearOperator((n, n), lambda p: hessp(x, p.copy(), *args), dtype=float)
+    return matrix_function(hess, args, n, "hess")

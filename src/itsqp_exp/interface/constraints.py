@@ -1,81 +1,75 @@
-"""Reads SciPy's three kinds of constraints into one c(x) and one J(x)."""
+"""Reads SciPy's three kinds of constraints into one c(x) and one J(x), with their limits."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from itsqp_exp.errors import InputError
-from itsqp_exp.interface.arguments import (
-    DIFFERENCES,
-    MAX_DIFFERENCE_ENTRIES,
-    as_array,
-    as_matrix,
-    as_vector,
-    central_differences,
-)
-from itsqp_exp.interface.precision import without_spurious_rank
+from itsqp_exp.interface.arguments import DIFFERENCES, as_matrix, as_vector
+from itsqp_exp.interface.box import Box
+from itsqp_exp.interface.differences import Differences
+from itsqp_exp.interface.precision import with_redundancy_restored
 from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.limits import read_limits
+
+MAX_DIFFERENCE_ENTRIES = 10_000_000  # A rough Jacobian is made dense.
+DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
 
 
 class Block(NamedTuple):
-    size: int
+    """One of the caller's constraints."""
+
+    name: str
     values: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Any]
-    rough: bool = False  # The Jacobian comes from finite differences, or in single precision.
+    lower: Vector
+    upper: Vector
+    rough: bool  # The Jacobian comes from finite differences, or in single precision.
 
 
-def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, Any, tuple[Any, ...]]:
-    """The function, its Jacobian, the right-hand side and the extra arguments."""
-    inequality = (
-        f"{name} is an inequality, and only equalities are supported. Add a slack s with c(x) - s^2 = 0, or a penalty."
-    )
+def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, tuple[Any, Any], tuple[Any, ...]]:
+    """The function, its Jacobian, the limits and the extra arguments."""
     if isinstance(constraint, dict):
-        kind = str(constraint.get("type")).lower()
-        if kind == "ineq":
-            raise InputError(inequality)
-        if kind != "eq" or not callable(constraint.get("fun")) or set(constraint) - {"type", "fun", "jac", "args"}:
+        limits = DICT_LIMITS.get(str(constraint.get("type")).lower())
+        if not limits or not callable(constraint.get("fun")) or set(constraint) - {"type", "fun", "jac", "args"}:
             raise InputError(
-                f"{name} must have 'type': 'eq' and a function 'fun'; its other keys can be 'jac' and 'args'."
+                f"{name} must have the 'type' 'eq' or 'ineq' and a function 'fun'; "
+                "its other keys can be 'jac' and 'args'."
             )
         args = constraint.get("args", ())
-        return constraint["fun"], constraint.get("jac"), 0.0, tuple(args) if isinstance(args, tuple | list) else (args,)
+        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        return constraint["fun"], constraint.get("jac"), limits, args
     if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
         raise InputError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint.")
-    lower, upper = as_array(constraint.lb, f"{name}.lb"), as_array(constraint.ub, f"{name}.ub")
-    if (lower.size != upper.size and 1 not in (lower.size, upper.size)) or not np.all(
-        (lower == upper) & np.isfinite(lower)
-    ):
-        raise InputError(inequality)
     if isinstance(constraint, NonlinearConstraint):
-        return constraint.fun, constraint.jac, lower, ()
+        return constraint.fun, constraint.jac, (constraint.lb, constraint.ub), ()
     A = as_matrix(constraint.A, (constraint.A.shape[0], n), f"{name}.A")
-    return lambda x: A @ x, lambda x: A, lower, ()
+    return lambda x: A @ x, lambda x: A, (constraint.lb, constraint.ub), ()
 
 
-def _block(constraint: Any, name: str, x0: Vector) -> Block:
-    fun, jac, target, args = _parts(constraint, name, x0.size)
-    first = as_vector(fun(x0.copy(), *args), None, f"The value of {name}")
-    if not np.isfinite(first).all():
-        raise InputError(f"{name} is not finite at x0; start where it is defined.")
-    if np.size(target) not in (1, first.size):
-        raise InputError(f"{name} has {first.size} values and {np.size(target)} bounds; they must agree.")
+def _block(constraint: Any, name: str, x0: Vector, box: Box) -> Block:
+    fun, jac, limits, args = _parts(constraint, name, x0.size)
+    size = as_vector(fun(x0.copy(), *args), None, f"The value of {name}").size
+    lower, upper = read_limits(*limits, size, (f"{name}.lb", f"{name}.ub"))
+    if np.any(getattr(constraint, "keep_feasible", False)) and (lower < upper).any():
+        warnings.warn(f"{name}.keep_feasible is ignored: only bounds hold at every evaluation.", stacklevel=2)
 
     def values(x: Vector) -> Vector:
-        return as_vector(fun(x.copy(), *args), first.size, f"The value of {name}") - np.ravel(target)
+        return as_vector(fun(x.copy(), *args), size, f"The value of {name}")
+
+    def jacobian(x: Vector) -> Any:
+        return as_matrix(jac(x.copy(), *args), (size, x0.size), f"The Jacobian of {name}")
 
     if callable(jac):
-        shape = first.size, x0.size
-        rough = getattr(jac(x0.copy(), *args), "dtype", None) == np.float32
-        return Block(
-            first.size, values, lambda x: as_matrix(jac(x.copy(), *args), shape, f"The Jacobian of {name}"), rough
-        )
-    if not isinstance(jac, str | None) or jac not in DIFFERENCES:
+        return Block(name, values, jacobian, lower, upper, getattr(jac(x0.copy(), *args), "dtype", None) == np.float32)
+    if not isinstance(jac, str | bool | None) or jac not in DIFFERENCES:
         raise InputError(f"The `jac` of {name} must be a function of x; for a fixed matrix, use a LinearConstraint.")
-    return Block(first.size, values, lambda x: central_differences(values, x), rough=True)
+    return Block(name, values, Differences(values, x0, box), lower, upper, rough=True)
 
 
 def _stack(matrices: list[Any], n: int) -> Any:
@@ -94,25 +88,62 @@ def _stack(matrices: list[Any], n: int) -> Any:
     return np.vstack([np.zeros((0, n)), *matrices])
 
 
-def read_constraints(constraints: Any, x0: Vector) -> Block:
-    """All constraints as one block, in the order given."""
-    if isinstance(constraints, list | tuple):
-        blocks = [_block(item, f"constraints[{index}]", x0) for index, item in enumerate(constraints)]
-    else:
-        blocks = [] if constraints is None else [_block(constraints, "constraints", x0)]
-    m, rough = sum(block.size for block in blocks), any(block.rough for block in blocks)
-    if rough and m * x0.size > MAX_DIFFERENCE_ENTRIES:
-        raise InputError(
-            f"constraints have a Jacobian of more than {MAX_DIFFERENCE_ENTRIES:,} entries, "
-            "so each of them needs a `jac` that returns float64."
-        )
+def as_dense(J: Any) -> Vector:
+    if isinstance(J, LinearOperator):
+        return np.array([J.T @ np.eye(1, J.shape[0], i)[0] for i in range(J.shape[0])], float).reshape(J.shape)
+    return np.asarray(J.toarray() if sparse.issparse(J) else J, float)
 
-    def jacobian(x: Vector) -> Any:
-        J = _stack([block.jacobian(x) for block in blocks], x0.size)
-        if not rough:
+
+class Constraints:
+    """All rows that have a limit, in the order given: lower <= values(x) <= upper."""
+
+    def __init__(self, constraints: Any, x0: Vector, box: Box) -> None:
+        if isinstance(constraints, list | tuple):
+            self.blocks = [_block(item, f"constraints[{index}]", x0, box) for index, item in enumerate(constraints)]
+        else:
+            self.blocks = [] if constraints is None else [_block(constraints, "constraints", x0, box)]
+        lower = np.concatenate([np.zeros(0), *(block.lower for block in self.blocks)])
+        upper = np.concatenate([np.zeros(0), *(block.upper for block in self.blocks)])
+        self.given, self.rows = lower.size, np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        self.lower, self.upper, self.m = lower[self.rows], upper[self.rows], self.rows.size
+        self.rough = any(block.rough for block in self.blocks)
+        if self.rough and self.given * x0.size > MAX_DIFFERENCE_ENTRIES:
+            raise InputError(
+                f"constraints have a Jacobian of more than {MAX_DIFFERENCE_ENTRIES:,} entries, "
+                "so each of them needs a `jac` that returns float64."
+            )
+
+    def values(self, x: Vector) -> Vector:
+        return np.concatenate([np.zeros(0), *(block.values(x) for block in self.blocks)])[self.rows]
+
+    def violations(self, x: Vector) -> Vector:
+        c = self.values(x)
+        return np.abs(c - np.clip(c, self.lower, self.upper))
+
+    def jacobian(self, x: Vector) -> Any:
+        J = _stack([block.jacobian(x) for block in self.blocks], x.size)
+        if self.m < self.given and isinstance(J, LinearOperator):
+            J = aslinearoperator(sparse.eye_array(self.given, format="csr")[self.rows]) @ J
+        elif self.m < self.given:
+            J = (sparse.csr_array(J) if sparse.issparse(J) else J)[self.rows]
+        if not self.rough:
             return J
-        if not isinstance(J, np.ndarray):
-            J = J.toarray() if sparse.issparse(J) else np.array([J.T @ np.eye(1, m, i)[0] for i in range(m)])
-        return without_spurious_rank(J.astype(float))
+        # The error of a difference is inverse to its step, so it is alike in these columns.
+        own = [block.jacobian.scales(x) for block in self.blocks if isinstance(block.jacobian, Differences)]
+        scales = np.min(own, axis=0) if own else 1.0
+        return with_redundancy_restored(as_dense(J) * scales, self.lower == self.upper) / scales
 
-    return Block(m, lambda x: np.concatenate([np.zeros(0), *(block.values(x) for block in blocks)]), jacobian)
+    def name(self, row: int) -> str:
+        """How the caller would find one of the rows."""
+        index = int(self.rows[row])
+        for block in self.blocks:
+            if index < block.lower.size:
+                break
+            index -= block.lower.size
+        return block.name if block.lower.size == 1 else f"row {index} of {block.name}"
+
+    def as_given(self, entries: Any) -> Any:
+        """An entry for each of the caller's rows, with zeros for those that have no limit."""
+        whole = np.zeros(self.given, entries.dtype)
+        whole[self.rows] = entries
+        return whole

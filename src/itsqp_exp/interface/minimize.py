@@ -1,89 +1,62 @@
 """`minimize`, with the arguments and the result type of `scipy.optimize.minimize`."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
 from itsqp_exp.engine.drive import run_uncompiled
 from itsqp_exp.engine.loop import RETURNED, Loop
-from itsqp_exp.engine.settings import Budget, Settings
 from itsqp_exp.engine.setup import build_loop
-from itsqp_exp.errors import InputError, suggest
-from itsqp_exp.interface.arguments import Objective, matrix_function, read_start, refuse_bounds
-from itsqp_exp.interface.constraints import read_constraints
-from itsqp_exp.interface.verdict import MESSAGES, Stationarity, check_stationarity
-from itsqp_exp.parameters import Count, NonNegative, check_fields, checked
+from itsqp_exp.errors import InputError
+from itsqp_exp.interface.arguments import matrix_function, read_hessian
+from itsqp_exp.interface.callbacks import read_callback
+from itsqp_exp.interface.options import Options, read_options
+from itsqp_exp.interface.task import Task, read_task
+from itsqp_exp.interface.verdict import MESSAGES, check_stationarity
+from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import FEASIBLE, Status
 from itsqp_exp.scoring.endings import is_infeasible_stationary, status_of
 from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.method import Method
-from itsqp_exp.solvers.registry import make_method, method_class
+from itsqp_exp.solvers.registry import method_class
 
 
-@dataclass
-class Options:
-    """The options that every method takes; docs/minimize.md explains them."""
-
-    maxiter: Budget = 10_000
-    sample_budget: Budget | None = None
-    seed: int = 0
-    scale: bool = False
-    disp: Any = False
-    trace: str = "log"
-    constraint_tol: NonNegative = FEASIBLE
-    check_samples: Count | None = None
-    preconditioner: Any = None
-    finish: str = "own"
-
-    def __post_init__(self) -> None:
-        check_fields(self)
-
-
-def _read_options(method: str | type[Method] | None, options: Mapping[str, Any]) -> tuple[Method, Options]:
-    cls = method if isinstance(method, type) and issubclass(method, Method) else method_class(str(method or "auto"))
-    if not cls.compilable and cls.__module__.startswith("itsqp_exp."):
-        raise InputError(f"method={method!r} is a baseline for sweeps; call scipy.optimize.minimize for it.")
-    common, own = ([field.name for field in fields(kind)] for kind in (Options, cls))
-    for key in options:
-        if key not in common + own:
-            raise InputError(f"options has the unknown key {key!r}. {suggest(key, common + own)}")
-    parameters = {key: value for key, value in options.items() if key in own}
-    return make_method(cls, **parameters), Options(**{key: value for key, value in options.items() if key in common})
+def _problem(task: Task, hessian: Any, options: Options) -> Problem:
+    objective, constraints = task.objective, task.constraints
+    return Problem(
+        "minimize",
+        task.x0,
+        constraints.values,
+        constraints.jacobian,
+        objective=objective.value if objective.fun else None,
+        sample=objective.gradient,
+        replayable=False,
+        hessian=hessian,
+        preconditioner=matrix_function(options.preconditioner, (), constraints.m, "options['preconditioner']"),
+        x_lower=task.box.lower,
+        x_upper=task.box.upper,
+        c_lower=constraints.lower,
+        c_upper=constraints.upper,
+    )
 
 
-def _after_step(callback: Any, bar: Any) -> Callable[[Loop], bool]:
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):
-        wants_result = False
+def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
+    """True if the callback has stopped the run."""
 
     def after_step(loop: Loop) -> bool:
-        it = loop.it
-        if it.k <= bar.n:
+        if loop.it.k <= bar.n:
             return False
         bar.update()
-        bar.n = it.k  # A disabled bar does not count.
-        if callback is None:
-            return False
-        try:
-            if wants_result:
-                state = OptimizeResult(x=it.x.copy(), nit=it.k, constr_violation=float(loop.watcher.violation(it)))
-                answer = callback(intermediate_result=state)
-            else:
-                answer = callback(it.x.copy())
-        except StopIteration:
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        bar.n = loop.it.k  # A disabled bar does not count.
+        return callback(loop)
 
-    return after_step
+    with tqdm(total=loop.it.budget, disable=not shows_bar, unit="step") as bar:
+        return run_uncompiled(loop, after_step)
 
 
 def minimize(
@@ -100,69 +73,52 @@ def minimize(
     callback: Any = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimize an expectation subject to exact equality constraints, which may be redundant.
+    """Minimize an expectation subject to bounds and exact constraints, which may be redundant.
 
     fun:         x -> a value; may be None. It is only reported, unless `jac` is missing.
     jac:         x -> one stochastic gradient; or True if `fun` returns (value, gradient).
+    bounds:      `Bounds`, or a (lower, upper) pair for each variable. No function is called outside them.
     constraints: dicts, LinearConstraint or NonlinearConstraint, alone or in a list.
     hess, hessp: the H of the tangential step, positive definite on the Jacobian's null space.
     tol:         the relative KKT error that counts as stationary when there is no noise; 1e-6.
-    callback:    called after each step with x, or with `intermediate_result`; it stops the run
-                 by returning True or raising StopIteration.
+    callback:    called after each step with x, with (x, state) or with `intermediate_result`; it stops
+                 the run by returning True or raising StopIteration.
     options:     the fields of `Options`, and the method's parameters.
 
-    The result has x, fun, success, status, message, multipliers, constr_violation, kkt_error,
-    kkt_standard_error, rank, nit, nfev, njev and history. Raises InputError, a ValueError, for bad
-    arguments; exceptions from the caller's functions pass through.
+    docs/minimize.md lists the result's fields. Raises InputError, a ValueError, for bad arguments;
+    exceptions from the caller's functions pass through.
     """
-    x, args = read_start(x0), args if isinstance(args, tuple) else (args,)
-    refuse_bounds(bounds)
-    chosen, common = _read_options(method, options or {})
-    tolerance = checked("tol", 1e-6 if tol is None else tol, NonNegative)
-    if not (callback is None or callable(callback)):
-        raise InputError("callback must be a function.")
-    objective, block = Objective(fun, jac, args, x.size), read_constraints(constraints, x)
-    hessian = matrix_function(hess, args, x.size, "hess")
-    if hessian is None and hessp is not None:
-        hessian = lambda x: LinearOperator((x.size, x.size), lambda p: hessp(x, p.copy(), *args), dtype=float)  # noqa: E731
+    args, tol = args if isinstance(args, tuple) else (args,), checked("tol", tol, NonNegative | None)
+    chosen, common = read_options(method, options or {}, tol)
+    with np.errstate(all="ignore"):
+        task = read_task(fun, x0, args, jac, bounds, constraints)
+    objective, rows = task.objective, task.constraints
+    hessian = read_hessian(hess, hessp, args, task.x0.size)
     if hessian and not isinstance(chosen, Decomposition | Auto):
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
-    first = objective.gradient(x.copy())
-    if not np.isfinite(first).all():
-        raise InputError("jac is not finite at x0; start where the objective is differentiable.")
-
-    problem = Problem(
-        "minimize",
-        x,
-        block.values,
-        block.jacobian,
-        objective=objective.value if fun else None,
-        sample=objective.gradient,
-        replayable=False,
-        hessian=hessian,
-        preconditioner=matrix_function(common.preconditioner, (), block.size, "options['preconditioner']"),
-    )
-    limits: dict[str, Any] = {
-        "iterations": common.maxiter,
-        "sample_budget": common.sample_budget,
-        "trace": common.trace,
-        "finish": common.finish,
-    }
-    settings = Settings(noise=0.0, seed=common.seed, early_stop=False, scale=common.scale, **limits)
-    loop = build_loop(problem, chosen, settings)
-    with tqdm(total=settings.budget, disable=not common.disp, unit="step") as bar:
-        stopped = run_uncompiled(loop, _after_step(callback, bar))
+    loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
+    stopped = _run(loop, read_callback(callback, objective), bool(common.disp))
     it, final, history = loop.it, loop.final_x(), loop.watcher.columns()
-    violation = float(np.abs(block.values(final)).max(initial=0.0))
+    violation = float(rows.violations(final).max(initial=0.0))
     stuck = loop.ending == RETURNED and is_infeasible_stationary(it, violation, np.empty(it.n), np.empty(it.m))
     status = reason = status_of(loop.ending, stuck, converged=False).value
-    check, rank = Stationarity(np.inf, np.nan, np.full(block.size, np.nan), False), -1
+    kkt, error, y, sides, plausible, rank = (
+        np.inf,
+        np.nan,
+        np.full(it.m + it.n, np.nan),
+        np.zeros(it.m + it.n, int),
+        False,
+        -1,
+    )
     if status != Status.DIVERGED:
-        samples, scale = common.check_samples or max(1, it.k // 10), min(1.0, float(np.linalg.norm(first)))
-        check, rank = check_stationarity(objective.gradient, final, it.J, samples, tolerance, scale), it.J.rank()
+        with np.errstate(all="ignore"):
+            kkt, error, y, sides, plausible = check_stationarity(
+                task, final, common.check_samples or max(1, it.k // 10), 1e-6 if tol is None else tol, it.M
+            )
+        rank = it.J.rank()
     if status == Status.BUDGET:
-        feasible = violation <= common.constraint_tol
-        status = Status.CONVERGED.value if feasible and check.plausible else "stopped" if stopped else status
+        feasible = violation <= (FEASIBLE if common.constraint_tol is None else common.constraint_tol)
+        status = Status.CONVERGED.value if feasible and plausible else "stopped" if stopped else status
         reason = status if status != Status.BUDGET else "not_stationary" if feasible else "infeasible"
     value = np.nan if status == Status.DIVERGED else float(history["objective"][-1])
     return OptimizeResult(
@@ -171,10 +127,13 @@ def minimize(
         success=status == Status.CONVERGED,
         status=status,
         message=MESSAGES[reason],
-        multipliers=check.multipliers * it._model.row_factors,
+        multipliers=rows.as_given(y[: it.m]),
+        bound_multipliers=y[it.m :],
+        active_constraints=rows.as_given(sides[: it.m]),
+        active_bounds=sides[it.m :],
         constr_violation=violation,
-        kkt_error=check.kkt,
-        kkt_standard_error=check.standard_error,
+        kkt_error=kkt,
+        kkt_standard_error=error,
         rank=rank if rank >= 0 else None,
         nit=it.k,
         nfev=objective.values,

@@ -1,6 +1,7 @@
 """Keeps redundant constraints redundant when their Jacobian is known only roughly."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from itsqp_exp.native.record import Vector
 
@@ -16,3 +17,20 @@ def without_spurious_rank(J: Vector, resolution: float = RESOLUTION) -> Vector:
     left, values, right = np.linalg.svd(J / lengths, full_matrices=False)
     real = values > resolution
     return J if real.all() else lengths * (left[:, real] * values[real] @ right[real])
+
+
+def with_redundancy_restored(J: Vector, is_equality: NDArray[np.bool_], resolution: float = RESOLUTION) -> Vector:
+    """The equalities lose their spurious rank, and an inequality that they nearly imply is put into their span.
+
+    Other inequalities stay as they are: however many or parallel, they forbid no direction both ways.
+    """
+    if is_equality.all():
+        return without_spurious_rank(J, resolution)
+    if not is_equality.any() or not np.isfinite(J).all():
+        return J
+    lengths = np.maximum(np.linalg.norm(J, axis=1, keepdims=True), 1e-300)
+    _, values, right = np.linalg.svd((J / lengths)[is_equality], full_matrices=False)
+    span = right[values > resolution]
+    inside = J @ span.T @ span
+    is_implied = is_equality | (np.linalg.norm((J - inside) / lengths, axis=1) <= resolution)
+    return np.where(is_implied[:, None], inside, J)

@@ -1,11 +1,11 @@
 """Judges a final point from fresh gradient samples, with no true gradient."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from itsqp_exp.linalg.jacobian import Jacobian
+from itsqp_exp.interface.face import Face, Point
+from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import Status
 
@@ -29,26 +29,15 @@ MESSAGES: dict[str, str] = {
 }
 
 
-class Stationarity(NamedTuple):
-    kkt: float  # |P mean|_inf
-    standard_error: float  # The largest over the entries of P mean.
-    multipliers: Vector
-    plausible: bool
-
-
-def check_stationarity(
-    sample: Callable[[Vector], Vector], x: Vector, J: Jacobian, samples: int, tolerance: float, scale: float
-) -> Stationarity:
-    """Whether |P mean| is within the noise, or within `tolerance` times the larger of |mean| and `scale`."""
+def check_stationarity(task: Task, x: Vector, samples: int, tolerance: float, preconditioner: Any) -> Any:
+    """The KKT error, its standard error, the multipliers, the active sides, and whether the point passes."""
     batch = -(-samples // GROUPS)
-    mean, projected = np.zeros(x.size), np.zeros((GROUPS, x.size))
-    for row in projected:
-        group = sum((sample(x.copy()) for _ in range(batch)), np.zeros(x.size)) / batch
-        mean += group / GROUPS
-        J.project(group, row)
+    groups = np.array([sum(task.objective.gradient(x) for _ in range(batch)) / batch for _ in range(GROUPS)])
+    mean, scale = groups.mean(axis=0), min(1.0, float(np.linalg.norm(task.first_gradient)))
+    point = Point(task, x, task.constraints.jacobian(x), np.ones(x.size), preconditioner)
+    face = Face(point, point.allowed(-mean)[1])
+    projected, y = np.array([face.project(group) for group in groups]), face.multipliers(mean)
     residual, errors = projected.mean(axis=0), projected.std(axis=0, ddof=1) / np.sqrt(GROUPS)
     allowed = STANDARD_ERRORS * np.linalg.norm(errors) + tolerance * max(float(np.linalg.norm(mean)), scale)
     plausible = bool(np.isfinite(allowed) and np.linalg.norm(residual) <= allowed)
-    return Stationarity(
-        float(np.abs(residual).max()), float(errors.max()), -J.multipliers(mean, np.zeros(J.m)), plausible
-    )
+    return float(np.abs(residual).max()), float(errors.max()), y, point.sides(y), plausible

@@ -1,0 +1,60 @@
+"""Calls a callback in any of SciPy's three forms after each step, and moves the progress bar."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from itsqp_exp.engine.loop import Loop
+from itsqp_exp.errors import InputError
+from itsqp_exp.interface.objective import Objective
+
+
+class State(OptimizeResult):
+    """`fun` is evaluated when it is first read, since it may cost a pass over all the data."""
+
+    def __init__(self, objective: Objective, **fields: Any) -> None:
+        super().__init__(fields, nfev=objective.values, njev=objective.gradients)
+        vars(self)["_objective"] = objective
+
+    def __missing__(self, key: str) -> Any:
+        if key != "fun":
+            raise KeyError(key)
+        self[key] = self._objective.value(self.x) if self._objective.fun else None
+        return self[key]
+
+    def __reduce__(self) -> Any:
+        return OptimizeResult, (dict(self, fun=self.fun),)
+
+
+def read_callback(callback: Any, objective: Objective) -> Callable[[Loop], bool]:
+    """A function of the loop that returns True if the callback asks to stop."""
+    if callback is None:
+        return lambda loop: False
+    if not callable(callback):
+        raise InputError("callback must be a function.")
+    try:
+        parameters = dict(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):
+        parameters = {}
+    required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+    def state(loop: Loop) -> State:
+        it = loop.it
+        return State(objective, x=it.x.copy(), nit=it.k, constr_violation=float(loop.watcher.violation(it)))
+
+    def call(loop: Loop) -> bool:
+        try:
+            if set(parameters) == {"intermediate_result"}:
+                answer = callback(intermediate_result=state(loop))
+            elif len(required) == 2:
+                answer = callback(loop.it.x.copy(), state(loop))
+            else:
+                answer = callback(loop.it.x.copy())
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    return call

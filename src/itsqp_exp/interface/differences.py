@@ -1,0 +1,71 @@
+"""Finite differences that stay within the bounds."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from itsqp_exp.interface.box import Box
+from itsqp_exp.native.record import Vector
+
+EPSILON = float(np.finfo(float).eps)
+# Of a variable's scale. The cube root of the precision balances rounding against truncation.
+STEP = 6e-6
+# A start below this may tell that the variable's unit is small, or may just stand for zero.
+SMALL_START = 1e-2
+ROUNDING_MARGIN = 100.0  # Two estimates differ if they are this many rounding errors apart.
+
+Function = Callable[[Vector], Any]
+
+
+@cache
+def _stencil(first: int, order: int) -> list[tuple[int, float]]:
+    """The nodes from `first` on, with the weights that give the derivative at 0."""
+    nodes = np.arange(first, first + order + 1)
+    weights = np.linalg.solve(np.vander(nodes, increasing=True).T.astype(float), np.eye(order + 1)[1])
+    return [(int(node), float(w)) for node, w in zip(nodes, weights, strict=True) if node or 2 * first != -order]
+
+
+def partial_derivative(function: Function, x: Vector, j: int, step: float, box: Box, order: int = 2) -> Any:
+    """Central where there is room, else shifted away from the bound. It is zero for a variable that cannot move."""
+    lower, upper = box.lower[j], box.upper[j]
+    step = (x[j] + min(step, (upper - lower) / (order + 1))) - x[j]
+    if step == 0.0:
+        return 0.0 * function(x.copy())
+    below, above = (int(min(order, room / step)) for room in (x[j] - lower, upper - x[j]))
+    values, stencil = [], _stencil(-min(below, max(order // 2, order - above)), order)
+    for node, _ in stencil:
+        point = x.copy()
+        point[j] = min(max(x[j] + node * step, lower), upper)
+        values.append(function(point))
+    # Subtracting first makes the derivative of a constant exactly zero.
+    return sum(weight * (value - values[0]) for (_, weight), value in zip(stencil, values, strict=True)) / step
+
+
+class Differences:
+    """The derivative of a smooth function, with a column for each variable."""
+
+    def __init__(self, function: Function, x0: Vector, box: Box) -> None:
+        self.function, self.box = function, box
+        self.least_scales = np.ones(x0.size)
+        small = np.flatnonzero((x0 != 0.0) & (np.abs(x0) < SMALL_START))
+        if small.size:
+            self._find_small_units(x0, small)
+
+    def _find_small_units(self, x0: Vector, small: Any) -> None:
+        """Shorten the step of each variable for which the usual one gives another derivative."""
+        usual = self(x0)
+        rounding = EPSILON * (np.abs(self.function(x0.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x0))
+        for j in small:
+            step = STEP * abs(x0[j])
+            short = partial_derivative(self.function, x0, j, step, self.box)
+            if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * rounding / step):
+                self.least_scales[j] = abs(x0[j])
+
+    def scales(self, x: Vector) -> Vector:
+        return np.maximum(self.least_scales, np.abs(x))
+
+    def __call__(self, x: Vector) -> Vector:
+        steps = STEP * self.scales(x)
+        return np.stack([partial_derivative(self.function, x, j, steps[j], self.box) for j in range(x.size)], axis=-1)

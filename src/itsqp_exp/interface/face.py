@@ -1,0 +1,71 @@
+"""The limits that hold a point, their multipliers, and the directions that they leave free."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itsqp_exp.interface.precision import without_spurious_rank
+from itsqp_exp.interface.sizes import row_sizes, scaled_jacobian
+from itsqp_exp.interface.task import Task
+from itsqp_exp.linalg.polyhedra import polyhedron_for
+from itsqp_exp.native.record import Vector
+
+TOUCHING = 1e-6  # A limit is active within this distance, in the variables' sizes.
+# A row of which the held bounds leave less than this share is rounding error, and forbids nothing more.
+LEFT_OF_A_ROW = 1e-12
+
+Mask = NDArray[np.bool_]
+
+
+class Point:
+    """The constraints linearized at x. Steps and gradients are in the variables' sizes; masks are over (c, x)."""
+
+    def __init__(self, task: Task, x: Vector, J: Any, sizes: Vector, preconditioner: Any = None) -> None:
+        self.task, self.x, self.J, self.sizes, self.preconditioner = task, x, J, sizes, preconditioner
+        self.m, self.lengths = J.shape[0], np.append(row_sizes(J, sizes), sizes)
+        values = np.append(task.constraints.values(x), x)
+        self.is_equality = task.lower == task.upper
+        below, above = values - task.lower, task.upper - values
+        self.at_lower = self.is_equality | (below <= np.minimum(TOUCHING * self.lengths, above))
+        self.at_upper = self.is_equality | (above <= np.minimum(TOUCHING * self.lengths, below))
+
+    def allowed(self, step: Vector) -> tuple[Vector, Mask]:
+        """The step nearest to this one that crosses no active limit, and the limits that hold it."""
+        if np.array_equal(self.at_lower | self.at_upper, self.is_equality):
+            return step, self.is_equality
+        J = scaled_jacobian(self.J, None, self.sizes)
+        cone = polyhedron_for(J)
+        cone.load(J)
+        cone.lower, cone.upper = np.where(self.at_lower, 0.0, -np.inf), np.where(self.at_upper, 0.0, np.inf)
+        length = np.abs(step).max() or 1.0
+        return length * cone.nearest(step / length, np.empty(step.size)), self.is_equality | (cone.side != 0.0)
+
+    def sides(self, multipliers: Vector) -> NDArray[np.int64]:
+        """-1 at a lower limit, 1 at an upper one, else 0. An equality has the side on which it is pressed."""
+        return np.where(self.at_upper & ~(self.at_lower & ~(multipliers > 0.0)), 1, -self.at_lower.astype(np.int64))
+
+
+class Face:
+    """The directions that change none of the `held` limits."""
+
+    def __init__(self, point: Point, held: Mask) -> None:
+        self.point, self.held, self.free = point, held, ~held[point.m :]
+        columns, J = point.sizes * self.free, point.J
+        rows = held[: point.m] & (row_sizes(J, columns) > LEFT_OF_A_ROW * point.lengths[: point.m])
+        if point.task.constraints.rough:
+            J, columns = without_spurious_rank(J * columns * rows[:, None]), np.ones(columns.size)
+        self.rows = scaled_jacobian(J, None if rows.all() else rows.astype(float), columns, point.preconditioner)
+
+    def dimension(self) -> int:
+        """An upper limit, where the rank is unknown."""
+        return int(self.free.sum()) - max(0, self.rows.rank())
+
+    def project(self, g: Vector) -> Vector:
+        return self.rows.project(np.where(self.free, g, 0.0), np.empty(g.size))
+
+    def multipliers(self, g: Vector) -> Vector:
+        """The (y, z) that come nearest to grad f + J'y + z = 0, in the caller's units."""
+        point = self.point
+        y = -self.rows.multipliers(np.where(self.free, g, 0.0), np.empty(point.m)) * self.held[: point.m]
+        return np.append(y, np.where(self.free, 0.0, -g / point.sizes - point.J.T @ y)) + 0.0

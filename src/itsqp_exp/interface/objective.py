@@ -1,0 +1,47 @@
+"""The caller's `fun` and `jac`, checked and counted."""
+
+from typing import Any
+
+import numpy as np
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.interface.arguments import DIFFERENCES, as_vector
+from itsqp_exp.interface.box import Box
+from itsqp_exp.interface.differences import Differences
+from itsqp_exp.native.record import Vector
+
+
+class Objective:
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], x0: Vector, box: Box) -> None:
+        if not (fun is None or callable(fun)):
+            raise InputError("fun must be a function or None.")
+        if not callable(jac) and not (
+            fun and isinstance(jac, str | bool | None) and (jac is True or jac in DIFFERENCES)
+        ):
+            raise InputError(
+                "jac must be a function that returns a stochastic gradient, or True if fun returns (value, gradient)."
+            )
+        self.fun, self.jac, self.args, self.n = fun, jac, args, x0.size
+        self.values = self.gradients = 0
+        self.fixed = np.flatnonzero(box.width == 0.0)
+        self.differences = Differences(self.value, x0, box) if jac in DIFFERENCES else None
+
+    def call(self, x: Vector, part: int) -> Any:
+        self.values += 1
+        result = self.fun(x, *self.args)
+        if self.jac is True and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise InputError("With jac=True, fun must return (value, gradient).")
+        return result[part] if self.jac is True else result
+
+    def value(self, x: Vector) -> float:
+        return float(as_vector(self.call(x.copy(), 0), 1, "The result of fun")[0])
+
+    def gradient(self, x: Vector, rng: object = None) -> Vector:
+        self.gradients += 1
+        if self.differences:
+            return self.differences(x)
+        given = self.call(x.copy(), 1) if self.jac is True else self.jac(x.copy(), *self.args)
+        g = as_vector(given, self.n, "The result of jac")
+        if self.fixed.size:  # A variable that cannot move needs no derivative.
+            g[self.fixed] = np.nan_to_num(g[self.fixed], posinf=0.0, neginf=0.0)
+        return g
