@@ -13,7 +13,7 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import DIFFERENCES, as_matrix, as_vector
 from itsqp_exp.interface.box import Box
 from itsqp_exp.interface.differences import Differences
-from itsqp_exp.interface.precision import with_redundancy_restored
+from itsqp_exp.interface.precision import RESOLUTION, with_redundancy_restored
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.limits import read_limits
 
@@ -107,6 +107,7 @@ class Constraints:
         self.given, self.rows = lower.size, np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         self.lower, self.upper, self.m = lower[self.rows], upper[self.rows], self.rows.size
         self.rough = any(block.rough for block in self.blocks)
+        self.has_given_jacobian = not all(isinstance(block.jacobian, Differences) for block in self.blocks)
         if self.rough and self.given * x0.size > MAX_DIFFERENCE_ENTRIES:
             raise InputError(
                 f"constraints have a Jacobian of more than {MAX_DIFFERENCE_ENTRIES:,} entries, "
@@ -132,6 +133,10 @@ class Constraints:
         own = [block.jacobian.scales(x) for block in self.blocks if isinstance(block.jacobian, Differences)]
         scales = np.min(own, axis=0) if own else 1.0
         return with_redundancy_restored(as_dense(J) * scales, self.lower == self.upper) / scales
+
+    def jacobian_error(self, J: Any, steps: Vector) -> Vector:
+        """What rounding may add to each entry of J @ steps."""
+        return RESOLUTION * (np.abs(J) @ np.abs(steps)) if self.rough else np.zeros(self.m)
 
     def name(self, row: int) -> str:
         """How the caller would find one of the rows."""

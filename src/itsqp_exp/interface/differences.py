@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from itsqp_exp.errors import InputError
 from itsqp_exp.interface.box import Box
 from itsqp_exp.native.record import Vector
 
@@ -17,6 +18,20 @@ SMALL_START = 1e-2
 ROUNDING_MARGIN = 100.0  # Two estimates differ if they are this many rounding errors apart.
 
 Function = Callable[[Vector], Any]
+
+
+def tentative(function: Function, shape: Any = ()) -> Function:
+    """For points that only a check visits, where the function may be undefined: NaN in place of a domain error."""
+
+    def call(x: Vector) -> Any:
+        try:
+            return function(x)
+        except InputError:
+            raise
+        except (ValueError, ArithmeticError):
+            return np.full(shape, np.nan)
+
+    return call
 
 
 @cache
@@ -49,23 +64,26 @@ class Differences:
     def __init__(self, function: Function, x0: Vector, box: Box) -> None:
         self.function, self.box = function, box
         self.least_scales = np.ones(x0.size)
-        small = np.flatnonzero((x0 != 0.0) & (np.abs(x0) < SMALL_START))
-        if small.size:
-            self._find_small_units(x0, small)
+        self.find_small_units(x0)
 
-    def _find_small_units(self, x0: Vector, small: Any) -> None:
-        """Shorten the step of each variable for which the usual one gives another derivative."""
-        usual = self(x0)
-        rounding = EPSILON * (np.abs(self.function(x0.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x0))
+    def find_small_units(self, x: Vector) -> None:
+        """Shorten the step of each small variable for which the usual one gives another derivative."""
+        small = np.flatnonzero((x != 0.0) & (np.abs(x) < SMALL_START * self.least_scales))
+        if small.size == 0:
+            return
+        usual = self(x)
+        rounding = EPSILON * (np.abs(self.function(x.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x))
         for j in small:
-            step = STEP * abs(x0[j])
-            short = partial_derivative(self.function, x0, j, step, self.box)
-            if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * rounding / step):
-                self.least_scales[j] = abs(x0[j])
+            step = STEP * abs(x[j])
+            short, shorter = (partial_derivative(self.function, x, j, h, self.box) for h in (step, 0.3 * step))
+            # Rounding inside the function shows as a gap between the two short differences, or makes them zero.
+            error = np.where(short == 0.0, np.inf, rounding / step + np.abs(short - shorter))
+            if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * error):
+                self.least_scales[j] = abs(x[j])
 
     def scales(self, x: Vector) -> Vector:
         return np.maximum(self.least_scales, np.abs(x))
 
-    def __call__(self, x: Vector) -> Vector:
-        steps = STEP * self.scales(x)
+    def __call__(self, x: Vector, share: float = 1.0) -> Vector:
+        steps = share * STEP * self.scales(x)
         return np.stack([partial_derivative(self.function, x, j, steps[j], self.box) for j in range(x.size)], axis=-1)

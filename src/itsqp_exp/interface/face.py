@@ -1,13 +1,15 @@
 """The limits that hold a point, their multipliers, and the directions that they leave free."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itsqp_exp.interface.precision import without_spurious_rank
-from itsqp_exp.interface.sizes import row_sizes, scaled_jacobian
 from itsqp_exp.interface.task import Task
+from itsqp_exp.linalg.krylov import Identity
+from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.polyhedra import polyhedron_for
 from itsqp_exp.native.record import Vector
 
@@ -18,6 +20,17 @@ LEFT_OF_A_ROW = 1e-12
 Mask = NDArray[np.bool_]
 
 
+def scaled_jacobian(J: Any, rows: Vector | None, columns: Vector, preconditioner: Any = None) -> MatrixJacobian:
+    scaled = MatrixJacobian(J.shape[0], J.shape[1], preconditioner or Identity())
+    scaled.update(J, rows, columns)
+    return scaled
+
+
+def row_sizes(J: Any, sizes: Vector) -> Vector:
+    """How much each row changes when x moves by its size."""
+    return scaled_jacobian(J, None, sizes).row_norms(np.empty(J.shape[0]), 2.0)
+
+
 class Point:
     """The constraints linearized at x. Steps and gradients are in the variables' sizes; masks are over (c, x)."""
 
@@ -25,13 +38,21 @@ class Point:
         self.task, self.x, self.J, self.sizes, self.preconditioner = task, x, J, sizes, preconditioner
         self.m, self.lengths = J.shape[0], np.append(row_sizes(J, sizes), sizes)
         values = np.append(task.constraints.values(x), x)
+        self.violations = (values - np.clip(values, task.lower, task.upper))[: self.m]  # With a sign.
         self.is_equality = task.lower == task.upper
         below, above = values - task.lower, task.upper - values
         self.at_lower = self.is_equality | (below <= np.minimum(TOUCHING * self.lengths, above))
         self.at_upper = self.is_equality | (above <= np.minimum(TOUCHING * self.lengths, below))
 
+    def in_own_units(self) -> "Point":
+        """The same active limits, with every size 1."""
+        point = copy.copy(self)
+        point.sizes = np.ones(self.x.size)
+        point.lengths = np.append(row_sizes(self.J, point.sizes), point.sizes)
+        return point
+
     def allowed(self, step: Vector) -> tuple[Vector, Mask]:
-        """The step nearest to this one that crosses no active limit, and the limits that hold it."""
+        """A step that crosses no active inequality or bound, nearest to this one; and the limits that hold it."""
         if np.array_equal(self.at_lower | self.at_upper, self.is_equality):
             return step, self.is_equality
         J = scaled_jacobian(self.J, None, self.sizes)
@@ -62,7 +83,14 @@ class Face:
         return int(self.free.sum()) - max(0, self.rows.rank())
 
     def project(self, g: Vector) -> Vector:
-        return self.rows.project(np.where(self.free, g, 0.0), np.empty(g.size))
+        return self.free * self.rows.project(np.where(self.free, g, 0.0), np.empty(g.size))
+
+    def project_rows(self, matrix: Vector) -> Vector:
+        return np.array([self.project(row) if row.any() else row for row in matrix])
+
+    def normal_step(self, violations: Vector) -> Vector:
+        """The shortest step of the free variables that removes these violations of the held rows, as far as one can."""
+        return -self.rows.least_squares(violations * self.held[: self.point.m], np.empty(self.free.size))
 
     def multipliers(self, g: Vector) -> Vector:
         """The (y, z) that come nearest to grad f + J'y + z = 0, in the caller's units."""

@@ -1,5 +1,6 @@
 """`minimize`, with the arguments and the result type of `scipy.optimize.minimize`."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,12 +15,13 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
 from itsqp_exp.interface.options import Options, read_options
+from itsqp_exp.interface.result import Result
 from itsqp_exp.interface.task import Task, read_task
-from itsqp_exp.interface.verdict import MESSAGES, check_stationarity
+from itsqp_exp.interface.verdict import Demands, Run, judge
 from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.scoring.criteria import FEASIBLE, Status
-from itsqp_exp.scoring.endings import is_infeasible_stationary, status_of
+from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.scoring.endings import status_of
 from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.method import Method
@@ -59,6 +61,14 @@ def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
         return run_uncompiled(loop, after_step)
 
 
+def run_of(loop: Loop, was_stopped: bool) -> Run:
+    it, method, status = loop.it, loop.method, status_of(loop.ending, stuck=False, converged=False)
+    has_finished = loop.ending == RETURNED and isinstance(method, Auto) and not loop.averages
+    effective = method.effective_samples() if has_finished else 0.0
+    path = loop.watcher.columns()["x"]
+    return Run(loop.final_x().copy(), path, it.samples, it.k, status, was_stopped, method.done, effective)
+
+
 def minimize(
     fun: Any,
     x0: Any,
@@ -72,10 +82,10 @@ def minimize(
     tol: float | None = None,
     callback: Any = None,
     options: Mapping[str, Any] | None = None,
-) -> OptimizeResult:
+) -> Result:
     """Minimize an expectation subject to bounds and exact constraints, which may be redundant.
 
-    fun:         x -> a value; may be None. It is only reported, unless `jac` is missing.
+    fun:         x -> a value; may be None. It is reported and checked against `jac`, or differenced without one.
     jac:         x -> one stochastic gradient; or True if `fun` returns (value, gradient).
     bounds:      `Bounds`, or a (lower, upper) pair for each variable. No function is called outside them.
     constraints: dicts, LinearConstraint or NonlinearConstraint, alone or in a list.
@@ -98,42 +108,30 @@ def minimize(
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
     loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
     stopped = _run(loop, read_callback(callback, objective), bool(common.disp))
-    it, final, history = loop.it, loop.final_x(), loop.watcher.columns()
-    violation = float(rows.violations(final).max(initial=0.0))
-    stuck = loop.ending == RETURNED and is_infeasible_stationary(it, violation, np.empty(it.n), np.empty(it.m))
-    status = reason = status_of(loop.ending, stuck, converged=False).value
-    kkt, error, y, sides, plausible, rank = (
-        np.inf,
-        np.nan,
-        np.full(it.m + it.n, np.nan),
-        np.zeros(it.m + it.n, int),
-        False,
-        -1,
-    )
-    if status != Status.DIVERGED:
-        with np.errstate(all="ignore"):
-            kkt, error, y, sides, plausible = check_stationarity(
-                task, final, common.check_samples or max(1, it.k // 10), 1e-6 if tol is None else tol, it.M
-            )
-        rank = it.J.rank()
-    if status == Status.BUDGET:
-        feasible = violation <= (FEASIBLE if common.constraint_tol is None else common.constraint_tol)
-        status = Status.CONVERGED.value if feasible and plausible else "stopped" if stopped else status
-        reason = status if status != Status.BUDGET else "not_stationary" if feasible else "infeasible"
-    value = np.nan if status == Status.DIVERGED else float(history["objective"][-1])
-    return OptimizeResult(
-        x=final.copy(),
+    it, final, history = loop.it, loop.final_x().copy(), loop.watcher.columns()
+    run = run_of(loop, stopped)
+    demands = Demands(tol, common.constraint_tol, common.check_samples, common.check_derivatives)
+    with np.errstate(all="ignore"):
+        verdict = judge(task, run, demands, it.M)
+        violation = float(rows.violations(final).max(initial=0.0))
+    if verdict.warning:
+        warnings.warn(verdict.warning, RuntimeWarning, stacklevel=2)
+    ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
+    value, rank = (np.nan, -1) if run.status == Status.DIVERGED else (float(history["objective"][-1]), it.J.rank())
+    fields = dict(  # noqa: C408
+        x=final,
         fun=value if fun else None,
-        success=status == Status.CONVERGED,
-        status=status,
-        message=MESSAGES[reason],
+        success=ending.status == Status.CONVERGED,
+        status=ending.status,
+        message=f"{ending.message} {verdict.warning}".strip(),
+        samples_needed=ending.samples_needed,
         multipliers=rows.as_given(y[: it.m]),
         bound_multipliers=y[it.m :],
         active_constraints=rows.as_given(sides[: it.m]),
         active_bounds=sides[it.m :],
         constr_violation=violation,
-        kkt_error=kkt,
-        kkt_standard_error=error,
+        kkt_error=verdict.kkt_error,
+        kkt_standard_error=verdict.kkt_standard_error,
         rank=rank if rank >= 0 else None,
         nit=it.k,
         nfev=objective.values,
@@ -141,6 +139,7 @@ def minimize(
         capped_solves=loop.method.capped_solves,
         history=OptimizeResult(history),
     )
+    return Result(verdict.error_bars, fields)
 
 
 def scipy_method(method: str | type[Method] = "auto") -> Callable[..., OptimizeResult]:

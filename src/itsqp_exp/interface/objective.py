@@ -7,7 +7,7 @@ import numpy as np
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import DIFFERENCES, as_vector
 from itsqp_exp.interface.box import Box
-from itsqp_exp.interface.differences import Differences
+from itsqp_exp.interface.value_differences import ValueDifferences
 from itsqp_exp.native.record import Vector
 
 
@@ -24,7 +24,8 @@ class Objective:
         self.fun, self.jac, self.args, self.n = fun, jac, args, x0.size
         self.values = self.gradients = 0
         self.fixed = np.flatnonzero(box.width == 0.0)
-        self.differences = Differences(self.value, x0, box) if jac in DIFFERENCES else None
+        self.differences = ValueDifferences(self.value, x0, box) if jac in DIFFERENCES else None
+        self.is_single = False  # Whether `jac` returns float32.
 
     def call(self, x: Vector, part: int) -> Any:
         self.values += 1
@@ -41,6 +42,7 @@ class Objective:
         if self.differences:
             return self.differences(x)
         given = self.call(x.copy(), 1) if self.jac is True else self.jac(x.copy(), *self.args)
+        self.is_single = getattr(given, "dtype", None) == np.float32
         g = as_vector(given, self.n, "The result of jac")
         if self.fixed.size:  # A variable that cannot move needs no derivative.
             g[self.fixed] = np.nan_to_num(g[self.fixed], posinf=0.0, neginf=0.0)

@@ -24,6 +24,7 @@ class Options:
     trace: str = "log"
     constraint_tol: NonNegative | None = None
     check_samples: Count | None = None
+    check_derivatives: bool = True
     preconditioner: Any = None
     finish: str = "own"
 

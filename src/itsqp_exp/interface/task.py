@@ -41,9 +41,8 @@ def _complaint(task: Task) -> str:
     return ""
 
 
-def _has_finite_jacobian(task: Task) -> bool:
-    J = task.constraints.jacobian(task.x0)
-    return bool(np.isfinite(J.tocoo().data if sparse.issparse(J) else J @ np.ones(task.x0.size)).all())
+def is_finite(J: Any) -> bool:
+    return bool(np.isfinite(J.tocoo().data if sparse.issparse(J) else J @ np.ones(J.shape[1])).all())
 
 
 def read_task(fun: Any, x0: Any, args: tuple[Any, ...], jac: Any, bounds: Any, constraints: Any) -> Task:
@@ -57,7 +56,7 @@ def read_task(fun: Any, x0: Any, args: tuple[Any, ...], jac: Any, bounds: Any, c
     box = read_bounds(bounds, x.size)
     task = starting_at(x := box.clip(x))
     on_bound = (box.room(x) == 0.0) & (box.width > 0.0)
-    if on_bound.any() and (_complaint(task) or not _has_finite_jacobian(task)):
+    if on_bound.any() and (_complaint(task) or not is_finite(task.constraints.jacobian(x))):
         push = BOUND_PUSH * np.minimum(box.width, np.maximum(1.0, np.abs(x))) * np.where(x == box.lower, 1.0, -1.0)
         spent, task = task.objective, starting_at(x + on_bound * push)
         task.objective.values += spent.values

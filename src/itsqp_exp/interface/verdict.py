@@ -1,43 +1,167 @@
-"""Judges a final point from fresh gradient samples, with no true gradient."""
+"""Judges a final point from fresh gradients, with no true gradient, and in a way that no change of units alters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from itsqp_exp.interface import messages
+from itsqp_exp.interface.contradictions import Contradiction, find_contradiction, is_harmless
+from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
+from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.interface.face import Face, Point
-from itsqp_exp.interface.task import Task
+from itsqp_exp.interface.feasibility import is_stuck, violated_row
+from itsqp_exp.interface.messages import Ending
+from itsqp_exp.interface.sample import GROUPS, Sample
+from itsqp_exp.interface.sizes import variable_sizes
+from itsqp_exp.interface.sufficiency import samples_needed, suffices
+from itsqp_exp.interface.task import Task, is_finite
+from itsqp_exp.interface.unbounded import falls_forever
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.scoring.criteria import LEAST_TARGET, Status
 
-GROUPS = 20
-STANDARD_ERRORS = 3.5
-
-MESSAGES: dict[str, str] = {
-    Status.CONVERGED: "The point is feasible, and stationary as far as the noise lets one tell. "
-    "More iterations refine it.",
-    "infeasible": "The constraints are not met yet. Raise maxiter, or use method='auto', which ends with normal steps.",
-    "not_stationary": (
-        "The point is feasible but not stationary. Raise maxiter, scale the variables alike, or pass hess."
-    ),
-    Status.INFEASIBLE_STATIONARY: "No nearby point violates the constraints less. "
-    "Check whether they contradict each other, or start elsewhere.",
-    Status.DIVERGED: "A NaN or an overflow ended the run; x is the last finite iterate. "
-    "Lower beta, or use method='auto'. "
-    "Check that the problem is bounded, and that its functions are defined near x.",
-    Status.RANK_DEFICIENT: "This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'.",
-    "stopped": "The callback stopped the run before a solution was reached.",
-}
+CHECK_SHARE = 0.1  # Of the run's steps.
+# Equal gradients that show a problem to have no noise: after a method has found the same, and otherwise.
+TRIAL_IF_DONE, TRIAL = 2, GROUPS
 
 
-def check_stationarity(task: Task, x: Vector, samples: int, tolerance: float, preconditioner: Any) -> Any:
-    """The KKT error, its standard error, the multipliers, the active sides, and whether the point passes."""
-    batch = -(-samples // GROUPS)
-    groups = np.array([sum(task.objective.gradient(x) for _ in range(batch)) / batch for _ in range(GROUPS)])
-    mean, scale = groups.mean(axis=0), min(1.0, float(np.linalg.norm(task.first_gradient)))
-    point = Point(task, x, task.constraints.jacobian(x), np.ones(x.size), preconditioner)
-    face = Face(point, point.allowed(-mean)[1])
-    projected, y = np.array([face.project(group) for group in groups]), face.multipliers(mean)
-    residual, errors = projected.mean(axis=0), projected.std(axis=0, ddof=1) / np.sqrt(GROUPS)
-    allowed = STANDARD_ERRORS * np.linalg.norm(errors) + tolerance * max(float(np.linalg.norm(mean)), scale)
-    plausible = bool(np.isfinite(allowed) and np.linalg.norm(residual) <= allowed)
-    return float(np.abs(residual).max()), float(errors.max()), y, point.sides(y), plausible
+class Run(NamedTuple):
+    """How a run has ended."""
+
+    x: Vector
+    path: Vector  # Some of its iterates, as rows.
+    samples: int
+    steps: int
+    status: Status = Status.BUDGET  # Or that it diverged, or needed full rank.
+    was_stopped: bool = False  # By the callback.
+    is_done: bool = False  # The method has stopped by itself.
+    effective_samples: float = 0.0  # Those that x rests on, if the method knows.
+
+
+class Demands(NamedTuple):
+    """The caller's options of these names."""
+
+    tol: float | None = None
+    constraint_tol: float | None = None
+    check_samples: int | None = None
+    check_derivatives: bool = True
+
+
+class Verdict(NamedTuple):
+    ending: Ending
+    error_bars: ErrorBars
+    multipliers: Vector  # Over (c, x), as are the sides.
+    sides: Any
+    kkt_error: float = np.inf
+    kkt_standard_error: float = np.nan
+    warning: str = ""
+
+
+def _unsettled(task: Task, x: Vector, ending: Ending) -> ErrorBars:
+    return no_error_bars(x, task.box, f"The run has not settled at a solution: its status is {ending.status!r}.")
+
+
+def _runaway(task: Task, run: Run, is_random: bool, *others: Vector) -> int | None:
+    """The entry that leads the way, if the objective falls forever along the run's late course or another step."""
+    path = run.path[np.isfinite(run.path).all(axis=1)]
+    x, earlier = run.x, path[(path != run.x).any(axis=1)]
+    if run.status == Status.DIVERGED and len(earlier) > 1:  # Beyond its last point, everything overflows.
+        x, earlier = earlier[len(earlier) // 2], earlier[: len(earlier) // 2]
+    for step in (*(x - earlier[-1:]), *(x - earlier[:1]), *others):
+        if (stride := falls_forever(task, x, step, is_random)) is not None:
+            return int(np.argmax(np.abs(stride) / np.where(task.x0 == 0.0, 1.0, np.abs(task.x0))))
+    return None
+
+
+def _contradiction(
+    task: Task, places: list[Vector], sizes: Vector, is_random: bool, demands: Demands
+) -> Contradiction | None:
+    return find_contradiction(task, places, sizes, is_random) if demands.check_derivatives else None
+
+
+def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
+    sample, J = Sample(task.objective.gradient, task.x0, GROUPS, TRIAL), task.constraints.jacobian(task.x0)
+    ending = messages.diverged(None)
+    if np.isfinite(sample.mean()).all() and is_finite(J):
+        sizes = variable_sizes(task, task.x0, J, sample)
+        if wrong := _contradiction(task, [task.x0], sizes, sample.is_random, demands):
+            ending = messages.wrong_derivative(wrong.text)
+        else:
+            ending = messages.diverged(_runaway(task, run._replace(status=Status.DIVERGED), sample.is_random))
+    size = task.lower.size
+    return Verdict(ending, _unsettled(task, run.x, ending), np.full(size, np.nan), np.zeros(size, int))
+
+
+def _may_be_fading(evidence: Evidence) -> bool:
+    """A slope that only fades, as that of exp(-x) does, ends up below any tolerance, but its Newton step does not."""
+    if evidence.sample.is_random:
+        return False
+    return not evidence.is_isolated() or np.abs(evidence.newton_step()).max() > evidence.tolerance
+
+
+def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Ending:
+    point, is_random = evidence.point, evidence.sample.is_random
+    may_draw_more = is_random and demands.check_samples is None
+    steepest = evidence.steepest(may_draw_more)
+    if steepest is None:
+        if may_draw_more and not evidence.is_isolated():
+            evidence.look_again()
+        if (downward := evidence.downward()) is not None:
+            return messages.saddle(int(np.argmax(np.abs(downward))))
+    passes = steepest is None and suffices(evidence)
+    if not run.was_stopped and (not passes or _may_be_fading(evidence)):
+        descent = -point.sizes * evidence.residual / (np.abs(evidence.residual).max() or 1.0)
+        if (entry := _runaway(point.task, run, is_random, descent)) is not None:
+            return messages.unbounded(entry)
+    if passes:
+        return messages.CONVERGED
+    if steepest is not None:
+        return messages.not_stationary(steepest, run.is_done)
+    if evidence.bias.any():
+        return messages.TOO_COARSE
+    return messages.inconclusive(*samples_needed(evidence))
+
+
+def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
+    """In the caller's units, with its standard error."""
+    own, mean = point.in_own_units(), sample.mean()
+    face = Face(own, own.allowed(-mean)[1])
+    errors = np.linalg.norm(face.project_rows(sample.scatter(GROUPS)), axis=0) / np.sqrt(sample.count)
+    return float(np.abs(face.project(mean)).max()), float(errors.max())
+
+
+def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) -> Verdict:
+    """Call it with NumPy's warnings off: it probes where functions may overflow."""
+    if run.status == Status.DIVERGED:
+        return _after_divergence(task, run, demands)
+    x, objective = run.x, task.objective
+    bias = objective.differences.begin_check(x) if objective.differences else np.zeros(x.size)
+    count = demands.check_samples or max(1, int(CHECK_SHARE * run.steps))
+    sample = Sample(objective.gradient, x, count, TRIAL_IF_DONE if run.is_done else TRIAL)
+    J = task.constraints.jacobian(x)
+    if not (np.isfinite(sample.mean()).all() and np.isfinite(sample.deviations()).all() and is_finite(J)):
+        return _after_divergence(task, run, demands)
+    point = Point(task, x, J, variable_sizes(task, x, J, sample), preconditioner)
+    evidence = None
+    if run.status == Status.RANK_DEFICIENT:
+        ending = messages.RANK_DEFICIENT
+    elif (row := violated_row(point, demands.constraint_tol)) is not None:
+        ending = messages.infeasible(task.constraints.name(row), abs(point.violations[row]), is_stuck(point))
+    else:
+        evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
+        ending = _ending_if_feasible(evidence, run, demands)
+    warning = ""
+    if wrong := _contradiction(task, [x, task.x0], point.sizes, sample.is_random, demands):
+        if ending is messages.CONVERGED and is_harmless(wrong, point, sample.is_random):
+            warning = messages.harmless(wrong.text)
+        else:
+            ending = messages.wrong_derivative(wrong.text)
+    if run.was_stopped and ending.status in (Status.BUDGET, messages.INCONCLUSIVE):
+        ending = messages.STOPPED
+    if evidence and ending is messages.CONVERGED:
+        # A run on differences has their bias, which only the check's shorter steps remove.
+        bars = error_bars(evidence, 0.0 if objective.differences else run.effective_samples)
+    else:
+        bars = _unsettled(task, x, ending)
+    g = point.sizes * sample.mean()
+    y = (evidence.face if evidence else Face(point, point.allowed(-g)[1])).multipliers(g)
+    return Verdict(ending, bars, y, point.sides(y), *_kkt_error(point, sample), warning)

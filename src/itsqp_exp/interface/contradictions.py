@@ -1,0 +1,162 @@
+"""Compares the derivatives that the caller gives with the values of their functions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itsqp_exp.interface.differences import EPSILON, Function, tentative
+from itsqp_exp.interface.face import Face, Point
+from itsqp_exp.interface.task import Task
+from itsqp_exp.native.record import Vector
+
+# Comparisons are made this far from the start and from the final point, in the variables' sizes: there the gradient
+# does not vanish, and no kink is likely. The second serves where a function is not finite at the first.
+OFFSETS = (0.1, 1e-3)
+# Half lengths of the lines on which slopes are fitted, as shares of the offset. Long ones suit noise, short ones bends.
+LENGTHS = (0.9, 0.05, 1e-3)
+QUICK = 1e-4  # That of a plain difference, which settles most cases with two values.
+POINTS, DEGREE = 12, 3
+TOLERANCE = 1e-3  # Relative differences below this are no contradiction.
+CLEARLY = 8.0  # Standard errors; with 8 degrees of freedom, chance gives that once in 20,000 fits.
+SAMPLES = 40  # Of a noisy gradient.
+GROUPS = 8  # The variables are tested in so many groups, and a group that fails is halved down to one entry.
+CHANCE = 3.0  # Standard errors within which two slopes agree.
+DIRECTIONS = 4  # Random ones, along which a gradient must be the same multiple of the true one.
+
+
+class Contradiction(NamedTuple):
+    text: str
+    in_objective: bool
+    entry: int
+
+
+class Slope(NamedTuple):
+    """An entry for each of a function's values."""
+
+    value: Vector
+    error: Vector
+
+
+def _fitted(function: Function, x: Vector, step: Vector) -> Slope:
+    """The slope along `step`, from a polynomial. Noise, rounding and truncation all show in its misfit."""
+    nodes = np.linspace(-1.0, 1.0, POINTS) * np.random.default_rng(0).uniform(0.9, 1.0, POINTS)
+    values = np.array([np.atleast_1d(function(x + node * step)) for node in nodes])
+    powers, rounding = np.vander(nodes, DEGREE + 1, increasing=True), EPSILON * np.abs(values).max(axis=0)
+    solver, values = np.linalg.pinv(powers), values - values[0]
+    misfit = np.linalg.norm(values - powers @ solver @ values, axis=0) / np.sqrt(POINTS - DEGREE - 1)
+    # Values that are all equal may only be coarse.
+    return Slope(
+        solver[1] @ values, np.where(values.any(axis=0), np.linalg.norm(solver[1]) * misfit + rounding, np.inf)
+    )
+
+
+def _measured(function: Function, x: Vector, step: Vector) -> Slope:
+    """For each value, the most precise of the fits."""
+    fits = [_fitted(function, x, length * step) for length in LENGTHS]
+    values = np.array([fit.value / length for fit, length in zip(fits, LENGTHS, strict=True)])
+    errors = np.nan_to_num([fit.error / length for fit, length in zip(fits, LENGTHS, strict=True)], nan=np.inf)
+    best, each = errors.argmin(axis=0), np.arange(values.shape[1])
+    return Slope(values[best, each], errors[best, each])
+
+
+class _Comparison:
+    """`given` maps a step to the slope that the caller's derivative claims along it."""
+
+    def __init__(self, function: Function, given: Callable[[Vector], Slope], x: Vector, steps: Vector) -> None:
+        self.function, self.given, self.x, self.steps = function, given, x, steps
+
+    def wrong_row(self, entries: Any) -> tuple[int, float, float] | None:
+        """A value whose slope along these entries is not as claimed, with the claim and the measurement."""
+        step = np.zeros(self.x.size)
+        step[entries] = self.steps[entries]
+        claim = self.given(step)
+        quick = (self.function(self.x + QUICK * step) - self.function(self.x - QUICK * step)) / (2.0 * QUICK)
+        if (np.abs(quick - claim.value) <= TOLERANCE * np.abs(claim.value) + CHANCE * claim.error).all():
+            return None
+        found = _measured(self.function, self.x, step)
+        allowed = TOLERANCE * np.maximum(np.abs(claim.value), np.abs(found.value))
+        is_wrong = np.abs(found.value - claim.value) > allowed + CLEARLY * np.hypot(found.error, claim.error)
+        row = int(np.argmax(is_wrong))
+        return (row, float(claim.value[row]), float(found.value[row])) if is_wrong.any() else None
+
+    def wrong_entry(self, groups: list[Any]) -> tuple[int, int, float, float] | None:
+        """The row, the variable, and the two derivatives."""
+        for entries in groups:
+            if entries.size and (wrong := self.wrong_row(entries)):
+                if entries.size > 1 and (found := self.wrong_entry(np.array_split(entries, 2))):
+                    return found
+                if entries.size == 1 and (wrong := self.wrong_row(entries)):  # Twice, so that chance is ruled out.
+                    j = int(entries[0])
+                    return wrong[0], j, wrong[1] / self.steps[j], wrong[2] / self.steps[j]
+        return None
+
+    def search(self) -> tuple[int, int, float, float] | None:
+        return self.wrong_entry(np.array_split(np.flatnonzero(self.steps), GROUPS))
+
+
+def _claims_of_gradient(task: Task, x: Vector, is_random: bool) -> Callable[[Vector], Slope]:
+    gradient = tentative(task.objective.gradient, x.size)
+    samples = np.array([gradient(x) for _ in range(SAMPLES if is_random else 1)])
+
+    def claim(step: Vector) -> Slope:
+        slopes = samples @ step
+        return Slope(slopes.mean(keepdims=True), slopes.std(keepdims=True) / np.sqrt(len(samples)))
+
+    return claim
+
+
+def _near(task: Task, x: Vector, sizes: Vector) -> tuple[Vector, Vector] | None:
+    """A point beside x where all functions are finite, and the step to it."""
+    for offset in OFFSETS:
+        step = task.box.inward(x, 2.0 * offset * sizes) / 2.0
+        functions = [task.constraints.values] + [task.objective.value] * bool(task.objective.fun)
+        if all(np.isfinite(tentative(function)(x + step)).all() for function in functions):
+            return x + step, step
+    return None
+
+
+def _at(task: Task, x: Vector, steps: Vector, is_random: bool) -> Contradiction | None:
+    rows, objective = task.constraints, task.objective
+    if rows.m and rows.has_given_jacobian and (J := tentative(rows.jacobian)(x)).shape:
+        values = tentative(rows.values, rows.m)
+        wrong = _Comparison(values, lambda step: Slope(J @ step, rows.jacobian_error(J, steps)), x, steps).search()
+        if wrong:
+            row, j, claim, found = wrong
+            text = f"The Jacobian of {rows.name(row)} has {claim:.4g} for x[{j}] at a point where its values give {found:.4g}."
+            return Contradiction(text, False, j)
+    if objective.fun and not objective.differences:
+        claims = _claims_of_gradient(task, x, is_random)
+        if wrong := _Comparison(tentative(objective.value), claims, x, steps).search():
+            _, j, claim, found = wrong
+            text = f"Entry {j} of jac is {claim:.4g} at a point where the values of fun give {found:.4g}."
+            return Contradiction(text, True, j)
+    return None
+
+
+def find_contradiction(task: Task, places: list[Vector], sizes: Vector, is_random: bool) -> Contradiction | None:
+    for x in places:
+        if (near := _near(task, x, sizes)) and (found := _at(task, *near, is_random)):
+            return found
+    return None
+
+
+def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
+    """Whether along the equalities `jac` is a positive multiple of the gradient, as that of a mean is of a sum's."""
+    task, rng, n = point.task, np.random.default_rng(0), point.x.size
+    if not wrong.in_objective or (near := _near(task, point.x, point.sizes)) is None:
+        return False
+    x, reach = near[0], np.abs(near[1])
+    face = Face(Point(task, x, task.constraints.jacobian(x), point.sizes, point.preconditioner), point.is_equality)
+    if face.dimension() == 0:
+        return True
+    claims, pairs = _claims_of_gradient(task, x, is_random), []
+    for direction in (np.eye(1, n, wrong.entry)[0], *rng.standard_normal((DIRECTIONS, n))):
+        step = point.sizes * face.project(direction)
+        if np.abs(step / point.sizes).max() > TOLERANCE:
+            step *= np.where(step != 0.0, reach / np.abs(step), np.inf).min()
+            pairs.append([*claims(step), *_measured(tentative(task.objective.value), x, step)])
+    claimed, claim_errors, found, errors = np.array(pairs).reshape(-1, 4).T
+    factor = (claimed @ found) / (claimed @ claimed)
+    allowed = TOLERANCE * np.abs(found).max(initial=0.0) + CHANCE * np.hypot(errors, factor * claim_errors)
+    return bool(factor > 0.0 and (np.abs(found - factor * claimed) <= allowed).all())

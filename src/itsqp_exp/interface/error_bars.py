@@ -1,0 +1,81 @@
+"""Confidence intervals for the solution, by the sandwich formula.
+
+With W the Lagrangian's Hessian on the face and S the covariance of a gradient, a point that rests on T gradients is
+near normal around the solution, with covariance W+ S W+ / T.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.interface.box import Box
+from itsqp_exp.interface.curvature import LEAST_GRADIENTS, MAX_WHOLE
+from itsqp_exp.interface.evidence import Evidence
+from itsqp_exp.native.record import Vector
+
+# Without noise the error is the Newton step, or a few times that where the minimum is flatter than a parabola.
+NEWTON_STEPS = 4.0
+ROUNDING = 1e-10  # Of a variable's size, in an entry that is not on a bound.
+
+
+class ErrorBars(NamedTuple):
+    x: Vector
+    centre: Vector
+    standard_errors: Vector
+    margins: Vector  # Errors that are not random.
+    box: Box
+    refusal: str = ""  # Why nothing narrower than the bounds can be said.
+
+    def interval(self, level: float) -> tuple[Vector, Vector]:
+        if isinstance(level, bool) or not (isinstance(level, float | np.floating) and 0.0 < level < 1.0):
+            raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r:.60}.")
+        if self.refusal:
+            warnings.warn(f"The interval is that of the bounds. {self.refusal}", RuntimeWarning, stacklevel=3)
+        half = ndtri(0.5 + 0.5 * level) * self.standard_errors + self.margins
+        low, high = np.minimum(self.x, self.centre - half), np.maximum(self.x, self.centre + half)
+        return self.box.clip(low), self.box.clip(high)
+
+
+def no_error_bars(x: Vector, box: Box, refusal: str) -> ErrorBars:
+    return ErrorBars(x, x, np.where(box.width > 0.0, np.inf, 0.0), np.zeros(x.size), box, refusal)
+
+
+def _refusal(evidence: Evidence) -> str:
+    if not evidence.curvature.is_whole:
+        dimension = evidence.prober.face.dimension()
+        if dimension > MAX_WHOLE:
+            return f"Error bars take at most {MAX_WHOLE:,} free directions, and this solution has up to {dimension:,}."
+        return (
+            f"For {dimension} free directions, set options['check_samples'] to at least {LEAST_GRADIENTS * dimension}."
+        )
+    if evidence.is_isolated():
+        return ""
+    text = "The solution is not isolated: along some direction, its curvature cannot be told from zero."
+    return text + " If it should be, raise options['check_samples']." * evidence.sample.is_random
+
+
+def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
+    """For a point that has passed. If it is not known how many samples it rests on, only the fresh ones count."""
+    point, face, sample = evidence.point, evidence.prober.face, evidence.sample
+    if refusal := _refusal(evidence):
+        return no_error_bars(point.x, point.task.box, refusal)
+    V, values = evidence.curvature.directions, evidence.curvature.values
+    inverse = V.T / values  # From slopes along the directions to moves of x.
+    step = evidence.newton_step()
+    # A factor of the covariance that is only as large as the face.
+    factor = np.linalg.qr(point.sizes * sample.scatter() @ V.T, mode="r") if len(V) else np.zeros((0, 0))
+    deviations = np.linalg.norm(inverse @ factor.T, axis=1)
+    margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2)
+    margins += 2.0 * np.abs(face.normal_step(point.violations)) + ROUNDING * face.free
+    margins += NEWTON_STEPS * np.abs(step) * (not sample.is_random)
+    if effective_samples > sample.count:
+        centre, count = point.x, effective_samples
+    else:
+        centre, count = point.x + point.sizes * step, sample.count
+    # An entry that is held by a bound without quite lying on it.
+    box = point.task.box
+    centre = np.where(face.free, centre, np.where(point.at_lower[point.m :], box.lower, box.upper))
+    return ErrorBars(point.x, centre, point.sizes * deviations / np.sqrt(count), point.sizes * margins, box)

@@ -1,0 +1,51 @@
+"""Whether a point meets the constraints, or sits where they cannot be met, in any units."""
+
+import numpy as np
+
+from itsqp_exp.interface.face import Point, scaled_jacobian
+from itsqp_exp.native.record import Vector
+from itsqp_exp.scoring.criteria import FEASIBLE
+from itsqp_exp.scoring.endings import LEAST_PROGRESS
+
+ROUNDING = 1e-12  # Of a row's limit, and of its violation at the start.
+# Rows that contradict each other are held to the distance travelled, but to no less than this share of the sizes.
+LEAST_TRAVEL = 1e-3
+
+
+def allowances(point: Point, share: float = 1.0) -> Vector:
+    """The violation of each row that moving x by a millionth of its size explains, or that rounding does."""
+    rows = point.task.constraints
+    limits = np.abs(np.nan_to_num(np.where(point.violations > 0.0, rows.upper, rows.lower), posinf=0.0, neginf=0.0))
+    return FEASIBLE * share * point.lengths[: point.m] + ROUNDING * (limits + rows.violations(point.task.x0))
+
+
+def _is_least(point: Point, weights: Vector) -> bool:
+    """Whether, to first order, no move of the variables' size, or no move at all, lowers the weighted violations."""
+    violations, m = weights * point.violations, point.m
+    weights = weights * ((violations != 0.0) | point.is_equality[:m])
+    descent = -point.sizes * (point.J.T @ (weights * violations))
+    is_blocked = (point.at_lower[m:] & (descent <= 0.0)) | (point.at_upper[m:] & (descent >= 0.0))
+    length = np.linalg.norm(violations)
+    if np.abs(descent[~is_blocked]).sum() <= LEAST_PROGRESS * length * length:
+        return True
+    J = scaled_jacobian(point.J, weights, point.sizes * ~is_blocked)
+    removable = J.times(J.least_squares(violations, np.empty(point.x.size)), np.empty(m))
+    return bool(np.linalg.norm(violations - removable) >= (1.0 - LEAST_PROGRESS) * length)
+
+
+def is_stuck(point: Point) -> bool:
+    """Any weights at which the violations are least show that they cannot all be lowered; methods use these two."""
+    lengths = point.lengths[: point.m]
+    return _is_least(point, np.ones(point.m)) or (bool(lengths.all()) and _is_least(point, 1.0 / lengths))
+
+
+def violated_row(point: Point, tolerance: float | None) -> int | None:
+    """The row that is furthest from being met, or None if the point is feasible. `tolerance` is in the rows' units."""
+    violations = np.abs(point.violations)
+    allowed = allowances(point) if tolerance is None else np.full(point.m, tolerance)
+    if tolerance is None and (violations <= allowed).all():
+        travel = np.abs((point.x - point.task.x0) / point.sizes).max()
+        strict = allowances(point, min(1.0, max(LEAST_TRAVEL, travel)))
+        allowed = strict if (violations > strict).any() and is_stuck(point) else allowed
+    is_violated = ~(violations <= allowed)
+    return int(np.argmax(np.where(is_violated, violations / allowed, 0.0))) if is_violated.any() else None

@@ -1,0 +1,100 @@
+"""The statuses of `minimize`, each with a message that says what to try."""
+
+import math
+from typing import NamedTuple
+
+from itsqp_exp.scoring.criteria import Status
+
+INCONCLUSIVE = "inconclusive"
+
+
+class Ending(NamedTuple):
+    status: str
+    message: str
+    samples_needed: int | None = None
+
+
+CONVERGED = Ending(
+    Status.CONVERGED.value, "The point is feasible, and stationary to within the noise or the tolerance."
+)
+STOPPED = Ending("stopped", "The callback stopped the run before a solution was reached.")
+RANK_DEFICIENT = Ending(
+    Status.RANK_DEFICIENT.value, "This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'."
+)
+TOO_COARSE = Ending(
+    INCONCLUSIVE,
+    "The values of fun are too coarse to tell whether the point is stationary, and more samples would not help. "
+    "Return more digits, or give jac.",
+)
+
+
+def infeasible(name: str, violation: float, is_stuck: bool) -> Ending:
+    worst = f"{name} is violated by {violation:.3g}"
+    if is_stuck:
+        return Ending(
+            Status.INFEASIBLE_STATIONARY.value,
+            f"No nearby point violates the constraints less; {worst}. Check whether they contradict each other or the "
+            "bounds, or start elsewhere. If that violation is acceptable, set options['constraint_tol'].",
+        )
+    return Ending(
+        Status.BUDGET.value,
+        f"The constraints are not met yet; {worst}. Raise maxiter, or use method='auto', which ends with normal steps.",
+    )
+
+
+def not_stationary(entry: int, has_stalled: bool) -> Ending:
+    advice = (
+        "The method has stalled: check that the functions are smooth there, or start again from x."
+        if has_stalled
+        else "Raise maxiter, scale the variables alike, or pass hess."
+    )
+    return Ending(
+        Status.BUDGET.value, f"The point is feasible but not stationary, most clearly in x[{entry}]. {advice}"
+    )
+
+
+def inconclusive(samples: float, is_least: bool) -> Ending:
+    """`is_least` if no slope or curvature has shown at all, so that the need can only be bounded from below."""
+    rounded = int(round(samples, 1 - math.floor(math.log10(samples))))
+    return Ending(
+        INCONCLUSIVE,
+        "The point is feasible, but the noise is too large to tell whether it is stationary. That would take "
+        f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or lower the noise by larger batches.",
+        rounded,
+    )
+
+
+def saddle(entry: int) -> Ending:
+    return Ending(
+        "saddle",
+        f"The point is stationary, but a maximum or a saddle: the objective falls along a direction led by x[{entry}]. "
+        "Start a little to one side, or use method='auto'.",
+    )
+
+
+def _endless(entry: int) -> str:
+    return (
+        f"The problem looks unbounded: the objective keeps falling as x[{entry}] runs off, as far out as was tried. "
+        "Check its sign, and look for a missing bound or constraint."
+    )
+
+
+def unbounded(entry: int) -> Ending:
+    return Ending("unbounded", _endless(entry))
+
+
+def diverged(runaway: int | None) -> Ending:
+    advice = "Lower beta, or use method='auto'. Check that the functions are defined near x, or add bounds."
+    cause = advice if runaway is None else _endless(runaway)
+    return Ending(Status.DIVERGED.value, f"A NaN or an overflow ended the run; x is the last finite iterate. {cause}")
+
+
+def wrong_derivative(text: str) -> Ending:
+    return Ending(
+        "wrong_derivative",
+        f"{text} Correct the derivative; or, if the two are meant to differ, set options['check_derivatives'] to False.",
+    )
+
+
+def harmless(text: str) -> str:
+    return f"{text} Along the equalities they differ only by a positive factor, so x stands, but not its multipliers."

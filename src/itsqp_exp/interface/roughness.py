@@ -1,0 +1,56 @@
+"""Measures the noise or the rounding in a function's values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itsqp_exp.interface.differences import Function
+from itsqp_exp.native.record import Vector
+
+POINTS = 16
+DEGREE = 4  # Of the polynomial that stands for the smooth part.
+# Lengths of the lines that are sampled, in the variables' scales. What a polynomial misses of a smooth function or of
+# a kink grows at least fivefold from one to the next, and noise does not grow.
+LENGTHS = 5.0 ** np.arange(-7, 1)
+SAME_LEVEL = 2.5
+# Of the function's variation. Below it, the error of a short difference stays near 1e-6 of the gradient's scale.
+NEGLIGIBLE = 1e-11
+
+
+class Roughness(NamedTuple):
+    deviation: float  # Of a value from the smooth function.
+    is_random: bool
+    matters: bool
+
+
+def measure_roughness(function: Function, x: Vector, step: Vector) -> Roughness:
+    """Looks along the line from x to x + step."""
+    values = [function(x), function(x)]
+    variation = 10.0 * abs(function(x + 0.1 * step) - values[0])
+    negligible = NEGLIGIBLE * variation if np.isfinite(variation) else 0.0
+    if abs(values[0] - values[1]) > negligible:
+        values += [function(x) for _ in range(POINTS - 2)]
+        return Roughness(float(np.std(values, ddof=1)), True, True)
+    deviation = _scatter_along(function, x, step, negligible)
+    return Roughness(deviation, False, deviation > negligible)
+
+
+def _scatter_along(function: Function, x: Vector, step: Vector, negligible: float) -> float:
+    nodes = (np.arange(POINTS) + np.random.default_rng(0).uniform(0.1, 0.9, POINTS)) / POINTS
+    before = np.nan
+    for length in LENGTHS:
+        values = np.array([function(x + length * node * step) for node in nodes])
+        if not np.isfinite(values).all():
+            break
+        levels, counts = np.unique(values, return_counts=True)
+        if np.sum(counts > 1) > 1:  # A staircase. A function that is flat in part repeats only one level.
+            return float(np.diff(levels).min() / np.sqrt(12.0))
+        if levels.size < POINTS - 1:
+            continue
+        values -= values[0]
+        misfit = values - np.polynomial.Polynomial.fit(nodes, values, DEGREE)(nodes)
+        scatter = float(np.sqrt(misfit @ misfit / (POINTS - DEGREE - 1)))
+        if scatter <= negligible or before / SAME_LEVEL <= scatter <= before * SAME_LEVEL:
+            return scatter
+        before = scatter
+    return 0.0

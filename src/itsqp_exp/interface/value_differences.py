@@ -1,0 +1,71 @@
+"""A gradient from the objective's values, by differences that suit how noisy or coarse those are."""
+
+import numpy as np
+
+from itsqp_exp.interface.box import Box
+from itsqp_exp.interface.differences import STEP, Differences, Function, partial_derivative, tentative
+from itsqp_exp.interface.roughness import measure_roughness
+from itsqp_exp.native.record import Vector
+
+ORDER = 4  # For rough values. Averaging removes noise but not truncation, so the latter must fall fast.
+STEPS = 0.25 * 2.0 ** np.arange(-12, 2)  # Those tried, in a variable's scale. The last only checks the one before.
+# Truncation shows where doubling the step moves the difference by this many of its standard errors. Two halvings
+# from there leave a bias of about a hundredth of the noise, which is what 10,000 samples resolve.
+SHOWS, HALVINGS = 5.0, 2
+DITHER = 0.25  # Steps vary by this share, which turns rounding into noise.
+RETREAT, RETREATS = 0.25, 6  # For a step that leaves the function's domain.
+FIRST_RETUNING, RETUNING_GROWTH = 32, 8  # In gradients; roughness and curvature change along a run.
+CHECKING_SHARE = 0.5  # A final check with shorter steps has another bias, so that a biased answer fails it.
+
+
+class ValueDifferences:
+    def __init__(self, function: Function, x0: Vector, box: Box) -> None:
+        self.function, self.box, self.smooth = tentative(function), box, Differences(function, x0, box)
+        self.rng = np.random.default_rng(0)
+        self.calls, self.next_tuning, self.share = 0, float(FIRST_RETUNING), 1.0
+        function(x0.copy())  # An error at the start is the caller's to see.
+        self.tune(x0)
+
+    def tune(self, x: Vector) -> None:
+        scales = self.smooth.scales(x)
+        self.roughness = measure_roughness(self.function, x, self.box.inward(x, scales))
+        if self.roughness.matters:
+            self.steps = np.array([self._longest_step(x, j, scales[j]) for j in range(x.size)])
+        else:
+            self.smooth.find_small_units(x)
+            self.steps = STEP * self.smooth.scales(x)
+
+    def _longest_step(self, x: Vector, j: int, scale: float) -> float:
+        steps = scale * STEPS
+        before, strikes = partial_derivative(self.function, x, j, steps[0], self.box, ORDER), 0
+        for i in range(steps.size - 1):
+            after = partial_derivative(self.function, x, j, steps[i + 1], self.box, ORDER)
+            strikes = 0 if abs(after - before) <= SHOWS * self.roughness.deviation / steps[i] else strikes + 1
+            if strikes == 2:  # One may be chance.
+                return float(steps[i - 1] / 2**HALVINGS)
+            before = after
+        return float(steps[-2] / 2 ** (HALVINGS if strikes else 0))
+
+    def begin_check(self, x: Vector) -> Vector:
+        """Settle on the differences for a check at x. Returns the error of each entry that no averaging removes."""
+        self.tune(x)
+        self.next_tuning, self.share = np.inf, CHECKING_SHARE
+        steps = np.minimum(self.share * self.steps, self.box.width / ORDER)
+        errors = np.divide(self.roughness.deviation, steps, out=np.zeros(x.size), where=steps > 0.0)
+        return 0.0 * errors if self.roughness.is_random else errors
+
+    def __call__(self, x: Vector) -> Vector:
+        self.calls += 1
+        if self.calls >= self.next_tuning:
+            self.next_tuning *= RETUNING_GROWTH
+            self.tune(x)
+        if not self.roughness.matters:
+            return self.smooth(x, self.share)
+        steps = self.share * self.steps * self.rng.uniform(1.0 - DITHER, 1.0 + DITHER, x.size)
+        return np.array([self._long_difference(x, j, steps[j]) for j in range(x.size)])
+
+    def _long_difference(self, x: Vector, j: int, step: float) -> float:
+        for retreats in range(RETREATS):
+            if np.isfinite(slope := partial_derivative(self.function, x, j, step * RETREAT**retreats, self.box, ORDER)):
+                return float(slope)
+        return float(partial_derivative(self.smooth.function, x, j, step * RETREAT**RETREATS, self.box, ORDER))
