@@ -20,6 +20,7 @@ constraint_factor: 1.0
 variable_factor: 1.0
 trace: log
 diagnostics: false
+error_bars: false
 estimate_batch: 2000
 compiled: true
 study: default

@@ -11,6 +11,7 @@ from filelock import FileLock
 
 from itsqp_exp.analysis import claims, groups, labels, leaderboard, style, words
 from itsqp_exp.analysis.comparison import add_comparison
+from itsqp_exp.analysis.coverage import add_coverage
 from itsqp_exp.analysis.explorer import explorer_data
 from itsqp_exp.analysis.finish import add_finish
 from itsqp_exp.analysis.groups import Part
@@ -33,6 +34,7 @@ SECTIONS = {
     "leaderboard": Special(leaderboard.add_leaderboard, leaderboard.ACROSS, []),
     "finish": Special(add_finish, [], ["variant"]),
     "auto": Special(add_auto, groups.SETTING[1:], []),
+    "coverage": Special(add_coverage, [], []),
     "rates": Special(add_rates, ["budget"], ["noise", "finish", "variant"]),
     "inexact": Special(add_inexact, [], ["noise", "finish", "beta"]),
     "sensitivity": Special(add_sensitivity, ["scale"], ["finish", "variant"]),

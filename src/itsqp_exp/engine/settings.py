@@ -31,6 +31,7 @@ class Settings:
     estimate_batch: Annotated[int, Range(0, 10**9, closed=True)] = 2_000
     finish: Literal["own", "average"] = "own"
     variable_factor: Positive = 1.0
+    error_bars: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -23,7 +23,7 @@ from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method, takes_limits
 from itsqp_exp.solvers.registry import takers_of_limits
 
-NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM = range(4)
+NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM, VERDICT_STREAM = range(5)
 LARGEST_SCALED_GRADIENT = 100.0
 
 

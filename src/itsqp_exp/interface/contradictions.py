@@ -123,7 +123,7 @@ def _at(task: Task, x: Vector, steps: Vector, is_random: bool) -> Contradiction 
         wrong = _Comparison(values, lambda step: Slope(J @ step, rows.jacobian_error(J, steps)), x, steps).search()
         if wrong:
             row, j, claim, found = wrong
-            text = f"The Jacobian of {rows.name(row)} has {claim:.4g} for x[{j}] at a point where its values give {found:.4g}."
+            text = f"The Jacobian of {rows.name(row)} has {claim:.4g} for x[{j}] where its values give {found:.4g}."
             return Contradiction(text, False, j)
     if objective.fun and not objective.differences:
         claims = _claims_of_gradient(task, x, is_random)

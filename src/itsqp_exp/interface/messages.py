@@ -58,8 +58,8 @@ def inconclusive(samples: float, is_least: bool) -> Ending:
     rounded = int(round(samples, 1 - math.floor(math.log10(samples))))
     return Ending(
         INCONCLUSIVE,
-        "The point is feasible, but the noise is too large to tell whether it is stationary. That would take "
-        f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or lower the noise by larger batches.",
+        "The point is feasible, but the noise is too large to tell whether it is stationary. That takes "
+        f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or use larger batches.",
         rounded,
     )
 
@@ -92,7 +92,7 @@ def diverged(runaway: int | None) -> Ending:
 def wrong_derivative(text: str) -> Ending:
     return Ending(
         "wrong_derivative",
-        f"{text} Correct the derivative; or, if the two are meant to differ, set options['check_derivatives'] to False.",
+        f"{text} Correct the derivative; if the two are meant to differ, set options['check_derivatives'] to False.",
     )
 
 

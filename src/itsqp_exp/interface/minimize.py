@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
 from itsqp_exp.engine.drive import run_uncompiled
-from itsqp_exp.engine.loop import RETURNED, Loop
+from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
@@ -21,7 +21,7 @@ from itsqp_exp.interface.verdict import Demands, Run, judge
 from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import Status
-from itsqp_exp.scoring.endings import status_of
+from itsqp_exp.scoring.endings import effective_samples, status_of
 from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.method import Method
@@ -61,12 +61,10 @@ def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
         return run_uncompiled(loop, after_step)
 
 
-def run_of(loop: Loop, was_stopped: bool) -> Run:
+def _ended(loop: Loop, was_stopped: bool) -> Run:
     it, method, status = loop.it, loop.method, status_of(loop.ending, stuck=False, converged=False)
-    has_finished = loop.ending == RETURNED and isinstance(method, Auto) and not loop.averages
-    effective = method.effective_samples() if has_finished else 0.0
     path = loop.watcher.columns()["x"]
-    return Run(loop.final_x().copy(), path, it.samples, it.k, status, was_stopped, method.done, effective)
+    return Run(loop.final_x().copy(), path, it.samples, it.k, status, was_stopped, method.done, effective_samples(loop))
 
 
 def minimize(
@@ -109,7 +107,7 @@ def minimize(
     loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
     stopped = _run(loop, read_callback(callback, objective), bool(common.disp))
     it, final, history = loop.it, loop.final_x().copy(), loop.watcher.columns()
-    run = run_of(loop, stopped)
+    run = _ended(loop, stopped)
     demands = Demands(tol, common.constraint_tol, common.check_samples, common.check_derivatives)
     with np.errstate(all="ignore"):
         verdict = judge(task, run, demands, it.M)

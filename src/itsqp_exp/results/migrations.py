@@ -14,6 +14,11 @@ def _from_1(table: pa.Table) -> pa.Table:
     added = {
         "finish": ["own"] * table.num_rows,
         "variable_factor": [1.0] * table.num_rows,
+        "error_bars": [False] * table.num_rows,
+        "verdict": [""] * table.num_rows,
+        "has_interval": [False] * table.num_rows,
+        "coverage": [np.nan] * table.num_rows,
+        "interval_width": [np.nan] * table.num_rows,
         "inequalities": [0] * table.num_rows,
         "bounds": [0] * table.num_rows,
         "kkt_target": target,

@@ -45,6 +45,7 @@ class Config:
     variable_factor: float = MISSING
     trace: str = MISSING
     diagnostics: bool = MISSING
+    error_bars: bool = MISSING
     estimate_batch: int = MISSING
     compiled: bool = MISSING
     study: str = MISSING

@@ -20,6 +20,7 @@ from itsqp_exp.problems.problem import Problem
 from itsqp_exp.results.store import Store
 from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.job import Job, method_at
+from itsqp_exp.runner.judging import judged
 from itsqp_exp.runner.targets import GIVEN
 from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.scoring.outcome import Outcome
@@ -69,7 +70,8 @@ def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[dict[s
     failed = partial(Outcome, Status.ERROR.value, kkt_target=job.settings.target())
     try:
         sizes |= {"m": problem.m, **problem.limits.counts()}
-        return sizes, solve(problem, method, job.settings, job.compiled)
+        outcome = solve(problem, method, job.settings, job.compiled)
+        return sizes, judged(problem, job.settings, outcome) if job.settings.error_bars else outcome
     except Refusal as refusal:
         return sizes, failed(refused=True, message=str(refusal)[:LONGEST_MESSAGE])
     except Exception as error:

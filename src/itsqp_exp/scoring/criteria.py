@@ -11,6 +11,7 @@ STATIONARY = 1e-4
 # A solved point's KKT error is within this many floors, or below the least target.
 FLOORS = 10.0
 LEAST_TARGET = 1e-6
+LEVEL = 0.95  # Of the confidence intervals that a sweep scores.
 SOLVED_IN_WORDS = (
     f"A run is solved if its final point has infeasibility at most {FEASIBLE:g} and a KKT error of at most "
     f"max({LEAST_TARGET:g}, {FLOORS:g} sqrt(variance / K))."

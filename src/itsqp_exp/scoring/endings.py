@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE
+from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE, RETURNED, Loop
 from itsqp_exp.linalg.vectors import add_scaled, norm
 from itsqp_exp.native.record import Vector, jitable
 from itsqp_exp.scoring.criteria import FEASIBLE, Status
+from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.iterate import Iterate
 
 LEAST_PROGRESS = 1e-3
@@ -34,3 +35,9 @@ def status_of(ending: int, stuck: bool, converged: bool) -> Status:
     if ending == NO_FULL_RANK:
         return Status.RANK_DEFICIENT
     return Status.INFEASIBLE_STATIONARY if stuck else Status.CONVERGED if converged else Status.BUDGET
+
+
+def effective_samples(loop: Loop) -> float:
+    """The samples that the final point rests on, or 0 if the method cannot tell."""
+    has_finished = loop.ending == RETURNED and isinstance(loop.method, Auto) and not loop.averages
+    return float(loop.method.effective_samples()) if has_finished else 0.0

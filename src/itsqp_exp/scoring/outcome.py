@@ -10,7 +10,7 @@ from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target, stationary
-from itsqp_exp.scoring.endings import status_of
+from itsqp_exp.scoring.endings import effective_samples, status_of
 
 # Samples for the variance of a problem's own randomness.
 VARIANCE_BATCH = 200
@@ -18,7 +18,7 @@ VARIANCE_BATCH = 200
 
 @dataclass(frozen=True)
 class Outcome:
-    """One solve. All fields but `x`, `best_x` and `trace` are columns of the results; docs/results.md explains them."""
+    """One solve. docs/results.md explains the columns: all but `x`, `best_x`, `trace` and `effective_samples`."""
 
     status: str
     iterations: int = 0
@@ -48,6 +48,11 @@ class Outcome:
     kkt_target: float = np.nan
     refused: bool = False
     traceback: str = ""
+    effective_samples: float = 0.0  # Those that the final point rests on, if the method knows.
+    verdict: str = ""
+    has_interval: bool = False
+    coverage: float = np.nan
+    interval_width: float = np.nan
 
     def __repr__(self) -> str:
         errors = f"final_kkt={self.final_kkt:.3g}, final_infeasibility={self.final_infeasibility:.3g}"
@@ -125,4 +130,5 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         x=it._model.own_point(loop.final_x()),
         best_x=monitor.best_x,
         trace=trace,
+        effective_samples=effective_samples(loop),
     )

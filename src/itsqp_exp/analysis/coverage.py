@@ -1,0 +1,88 @@
+"""The `coverage` study: how often the error bars of `minimize` hold the solution, and how wide they are."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from itsqp_exp.analysis import style, words
+from itsqp_exp.analysis.groups import Part
+from itsqp_exp.analysis.intervals import estimate
+from itsqp_exp.analysis.page import Report
+from itsqp_exp.scoring.criteria import LEVEL
+
+ACCEPTABLE = (90.0, 98.0)  # Coverage, in percent.
+WIDEST = 2.0  # Times the efficient width.
+SPREAD = 0.25  # Of the dots at one noise level, in steps between levels.
+
+
+def _by_problem(runs: pd.DataFrame) -> pd.DataFrame:
+    scored = runs.dropna(subset="coverage").groupby("problem")
+    return pd.DataFrame({"coverage": 100 * scored.coverage.mean(), "width": scored.interval_width.median()})
+
+
+def _row(runs: pd.DataFrame) -> dict[str, float]:
+    problems = _by_problem(runs)
+    covered = estimate(problems.coverage, np.mean) if len(problems) else (np.nan,) * 3
+    return {
+        "runs": len(runs),
+        "with an interval, %": 100 * runs.has_interval.mean(),
+        "scored, %": 100 * runs.coverage.notna().mean(),
+        **dict(zip(("covered, %", "low", "high"), covered, strict=True)),
+        "width / efficient": problems.width.median(),
+    }
+
+
+def _figure(study: pd.DataFrame, setting: str) -> Figure:
+    figure, axes = style.panels(1, 2)
+    left, right = axes[0]
+    levels, colours = sorted(study.noise.unique()), style.palette(study.label)
+    for (label, noise), runs in study.groupby(["label", "noise"]):
+        problems, place = _by_problem(runs), levels.index(noise)
+        places = place + np.linspace(-SPREAD, SPREAD, len(problems))
+        for panel, values, middle in ((left, problems.coverage, np.mean), (right, problems.width.dropna(), np.median)):
+            if len(values):
+                panel.plot(places[: len(values)], values, ".", color=colours[label], alpha=0.6)
+                panel.hlines(middle(values), place - SPREAD, place + SPREAD, color=colours[label], linewidth=2)
+    left.axhspan(*ACCEPTABLE, color="0.92", zorder=0)
+    left.axhline(100 * LEVEL, color="black", linestyle="--", linewidth=0.8)
+    left.set(ylabel=f"Entries that the {LEVEL:.0%} interval covers, %", yscale="linear")
+    right.axhspan(1.0, WIDEST, color="0.92", zorder=0)
+    right.set(ylabel="Width over the efficient width", yscale="linear", ylim=(0.0, None))
+    for panel in (left, right):
+        panel.set(xlabel=style.NOISE, xscale="linear")
+        panel.set_xticks(range(len(levels)), [words.number(level) for level in levels])
+    keys = [style.line_key(label, colour) for label, colour in colours.items()]
+    return style.finish(figure, f"Error bars on {setting}", keys)
+
+
+def add_coverage(report: Report, part: Part) -> None:
+    study = part.rows[part.rows.error_bars]
+    report.section(
+        "Error bars",
+        part.setting,
+        f"Each final point gets the {LEVEL:.0%} intervals of minimize. They are scored against the solution that the "
+        "true gradient leads to from there, and against the narrowest intervals that so many samples allow. A run that "
+        "has not settled, or whose solution is not isolated, gets no interval."
+        if len(study)
+        else "These runs have no error bars; run them with error_bars=true.",
+    )
+    if study.empty:
+        return
+    for label, runs in study.groupby("label"):
+        if (row := _row(runs))["scored, %"]:
+            report.finding(
+                "Error bars",
+                f"{label} gives {LEVEL:.0%} intervals in {row['with an interval, %']:.0f}% of runs. They cover "
+                f"{row['covered, %']:.1f}% of the solution's entries, and are {row['width / efficient']:.2f} times as "
+                "wide as the narrowest that the samples allow.",
+            )
+    caption = (
+        "A dot for each problem, over its seeds. Bars are the mean coverage and the median width; grey is the aim."
+    )
+    report.figure(f"coverage{part.suffix}", _figure(study, part.setting), caption)
+    rows = [{"solver": key[0], "noise": key[1]} | _row(runs) for key, runs in study.groupby(["label", "noise"])]
+    caption = (
+        "Coverage is the mean over problems, with its 95% interval. Entries that the limits fix count only if they are "
+        "missed. A run with an interval is not scored if the limits fix all entries, or if no solution was found."
+    )
+    report.table(f"coverage{part.suffix}", pd.DataFrame(rows), caption)

@@ -1,0 +1,133 @@
+"""Gives a sweep's final point the verdict and the error bars of `minimize`, and scores those against the truth."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.special import ndtri
+
+from itsqp_exp.engine.settings import Settings
+from itsqp_exp.engine.setup import VERDICT_STREAM, first_iterate, generator
+from itsqp_exp.interface.constraints import as_dense
+from itsqp_exp.interface.task import Task, read_task
+from itsqp_exp.interface.verdict import Demands, Run, Verdict, judge
+from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.problem import Problem
+from itsqp_exp.scoring.criteria import LEVEL, Status
+from itsqp_exp.scoring.outcome import Outcome
+from itsqp_exp.scoring.solve import solve
+
+ACTIVE = 1e-8  # A limit holds the solution within this distance, if its multiplier is at least as large.
+STEP = 1e-6  # Of max(1, |x|), for the Hessian from exact gradients.
+SINGULAR = 1e-8  # Of the largest curvature.
+NOISE_SAMPLES = 2_000  # For the covariance of noise that is not plain Gaussian.
+NO_WIDTH = 1e-6  # Of the widest efficient interval: the limits alone fix such an entry.
+
+
+def _task(problem: Problem, settings: Settings) -> tuple[Task, Vector]:
+    """The problem as a caller of `minimize` would pose it, in the method's units; and the variables' factors."""
+    it = first_iterate(problem, replace(settings, scale=False), native=False)
+    it._noise = generator(settings.seed, problem.name, VERDICT_STREAM)
+    model, oracle = it._model, it._oracle
+
+    def jacobian(x: Vector) -> Any:
+        return it.jacobian_at(x, np.empty(it.m)).held[0]  # type: ignore[attr-defined]
+
+    rows = NonlinearConstraint(lambda x: it.constraints_at(x, np.empty(it.m)), it.c_lower, it.c_upper, jacobian)
+    task = read_task(
+        (lambda x: oracle.factor * model.objective(x)) if problem.objective else None,
+        it.x,
+        (),
+        lambda x: it.sample_at(x, np.empty(it.n)),
+        Bounds(it.x_lower, it.x_upper),
+        [rows] * bool(it.m),
+    )
+    return task, model.x_factors if model.stretched else np.ones(it.n)
+
+
+def verdict_on(problem: Problem, settings: Settings, outcome: Outcome) -> tuple[Verdict, Vector]:
+    """What `minimize` would say of this solve, from samples of its own; and the factors on its variables."""
+    with np.errstate(all="ignore"):
+        task, factors = _task(problem, settings)
+        has_failed = outcome.status in (Status.DIVERGED, Status.RANK_DEFICIENT)
+        run = Run(
+            outcome.x * factors,
+            outcome.trace["x"] * factors,
+            outcome.gradient_samples,
+            outcome.iterations,
+            Status(outcome.status) if has_failed else Status.BUDGET,
+            effective_samples=outcome.effective_samples,
+        )
+        return judge(task, run, Demands()), factors
+
+
+def _noise_covariance(problem: Problem, settings: Settings, x: Vector) -> Vector:
+    if problem.sample is None and settings.noise_model in ("gaussian", "heavy_tailed"):
+        return settings.noise * np.eye(x.size)
+    it = first_iterate(problem, Settings(settings.noise, settings.noise_model, settings.seed), native=False)
+    return np.atleast_2d(np.cov([it.sample_at(x, np.empty(it.n)) for _ in range(NOISE_SAMPLES)], rowvar=False))
+
+
+def efficient_errors(problem: Problem, x: Vector, covariance: Vector) -> Vector:
+    """The sandwich formula at the solution x, for one sample, from exact derivatives. Infinite if x is not isolated.
+
+    It shares no code with the error bars that it is to check.
+    """
+    assert problem.gradient is not None
+    gradient, limits = problem.gradient, problem.limits
+    lower, upper = np.append(limits.c_lower, limits.x_lower), np.append(limits.c_upper, limits.x_upper)
+
+    def normals(point: Vector) -> Vector:
+        return np.vstack([as_dense(problem.jacobian(point)), np.eye(x.size)])
+
+    values = np.append(problem.constraints(x), x)
+    is_active = np.minimum(values - lower, upper - values) <= ACTIVE * np.maximum(1.0, np.abs(values))
+    y = np.linalg.lstsq(normals(x)[is_active].T, -gradient(x))[0]
+    holds = (lower == upper)[is_active] | (np.abs(y) > ACTIVE)
+    held = normals(x)[is_active][holds]
+    Z = linalg.null_space(held, ACTIVE) if len(held) else np.eye(x.size)
+    if Z.size == 0:
+        return np.zeros(x.size)
+    columns = []
+    for j, step in enumerate(STEP * np.diag(np.maximum(1.0, np.abs(x)))):
+        ends = np.clip([x - step, x + step], limits.x_lower, limits.x_upper)
+        near, far = (gradient(end) + y @ normals(end)[is_active] for end in ends)
+        columns.append((far - near) / (ends[1, j] - ends[0, j] or 1.0))
+    W = Z.T @ np.nan_to_num(columns) @ Z
+    curvatures = np.linalg.eigvalsh(0.5 * (W + W.T))
+    if curvatures[0] <= SINGULAR * max(1.0, curvatures[-1]):
+        return np.full(x.size, np.inf)
+    inverse = Z @ np.linalg.solve(W, Z.T)
+    return np.sqrt(np.abs(np.diag(inverse @ covariance @ inverse.T)))
+
+
+def judged(problem: Problem, settings: Settings, outcome: Outcome) -> Outcome:
+    """With `verdict`, `has_interval`, `coverage` and `interval_width`.
+
+    The solution is the one that `auto` reaches from the final point with the true gradient.
+    """
+    verdict, factors = verdict_on(problem, settings, outcome)
+    outcome = replace(outcome, verdict=verdict.ending.status, has_interval=not verdict.error_bars.refusal)
+    if not outcome.has_interval or problem.gradient is None:
+        return outcome
+    exact = replace(problem, x0=outcome.x, sample=None)
+    reference = solve(exact, "auto", Settings(noise=0.0, early_stop=False), outcome.compiled)
+    if not reference.solved:
+        return outcome
+    low, high = (side / factors for side in verdict.error_bars.interval(LEVEL))
+    with np.errstate(all="ignore"):
+        errors = efficient_errors(problem, reference.x, _noise_covariance(problem, settings, reference.x))
+    efficient = 2.0 * ndtri(0.5 + 0.5 * LEVEL) * errors / np.sqrt(outcome.gradient_samples)
+    slack = ACTIVE * np.maximum(1.0, np.abs(reference.x))
+    covers, is_uncertain = (low - slack <= reference.x) & (reference.x <= high + slack), errors > 0.0
+    is_uncertain &= errors >= NO_WIDTH * errors.max()
+    counted = is_uncertain | ~covers  # An entry that the limits fix can only count against the intervals.
+    return replace(
+        outcome,
+        coverage=float(covers[counted].mean()) if counted.any() else np.nan,
+        interval_width=float(np.median((high - low)[is_uncertain] / efficient[is_uncertain]))
+        if is_uncertain.any()
+        else np.nan,
+    )
