@@ -39,7 +39,10 @@ def _figure(study: pd.DataFrame, setting: str) -> Figure:
     for (label, noise), runs in study.groupby(["label", "noise"]):
         problems, place = _by_problem(runs), levels.index(noise)
         places = place + np.linspace(-SPREAD, SPREAD, len(problems))
-        for panel, values, middle in ((left, problems.coverage, np.mean), (right, problems.width.dropna(), np.median)):
+        for panel, values, middle in (
+            (left, problems.coverage, np.mean),
+            (right, problems.width[problems.width > 0], np.median),
+        ):
             if len(values):
                 panel.plot(places[: len(values)], values, ".", color=colours[label], alpha=0.6)
                 panel.hlines(middle(values), place - SPREAD, place + SPREAD, color=colours[label], linewidth=2)
@@ -47,7 +50,7 @@ def _figure(study: pd.DataFrame, setting: str) -> Figure:
     left.axhline(100 * LEVEL, color="black", linestyle="--", linewidth=0.8)
     left.set(ylabel=f"Entries that the {LEVEL:.0%} interval covers, %", yscale="linear")
     right.axhspan(1.0, WIDEST, color="0.92", zorder=0)
-    right.set(ylabel="Width over the efficient width", yscale="linear", ylim=(0.0, None))
+    right.set(ylabel="Width over the efficient width", yscale="log")
     for panel in (left, right):
         panel.set(xlabel=style.NOISE, xscale="linear")
         panel.set_xticks(range(len(levels)), [words.number(level) for level in levels])

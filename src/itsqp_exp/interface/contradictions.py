@@ -14,13 +14,14 @@ from itsqp_exp.native.record import Vector
 # does not vanish, and no kink is likely. The second serves where a function is not finite at the first.
 OFFSETS = (0.1, 1e-3)
 # Half lengths of the lines on which slopes are fitted, as shares of the offset. Long ones suit noise, short ones bends.
-LENGTHS = (0.9, 0.05, 1e-3)
+LENGTHS = (0.9, 0.05, 1e-3, 1e-6)
 QUICK = 1e-4  # That of a plain difference, which settles most cases with two values.
 POINTS, DEGREE = 12, 3
 TOLERANCE = 1e-3  # Relative differences below this are no contradiction.
 CLEARLY = 8.0  # Standard errors; with 8 degrees of freedom, chance gives that once in 20,000 fits.
 SAMPLES = 40  # Of a noisy gradient.
 GROUPS = 8  # The variables are tested in so many groups, and a group that fails is halved down to one entry.
+SIDES = 0.5  # A fit sides with the claim if it is surely within this share of the way to the most precise fit.
 CHANCE = 3.0  # Standard errors within which two slopes agree.
 DIRECTIONS = 4  # Random ones, along which a gradient must be the same multiple of the true one.
 
@@ -51,13 +52,18 @@ def _fitted(function: Function, x: Vector, step: Vector) -> Slope:
     )
 
 
-def _measured(function: Function, x: Vector, step: Vector) -> Slope:
-    """For each value, the most precise of the fits."""
+def _measured(function: Function, x: Vector, step: Vector, claim: Vector) -> Slope:
+    """For each value, the most precise of the fits; but the claim itself if another fit clearly sides with it.
+
+    To a long line, a function that oscillates looks like noise around a constant.
+    """
     fits = [_fitted(function, x, length * step) for length in LENGTHS]
     values = np.array([fit.value / length for fit, length in zip(fits, LENGTHS, strict=True)])
     errors = np.nan_to_num([fit.error / length for fit, length in zip(fits, LENGTHS, strict=True)], nan=np.inf)
     best, each = errors.argmin(axis=0), np.arange(values.shape[1])
-    return Slope(values[best, each], errors[best, each])
+    value = values[best, each]
+    sides = (np.abs(values - claim) + CHANCE * errors < SIDES * np.abs(value - claim)).any(axis=0)
+    return Slope(np.where(sides, claim, value), errors[best, each])
 
 
 class _Comparison:
@@ -74,7 +80,7 @@ class _Comparison:
         quick = (self.function(self.x + QUICK * step) - self.function(self.x - QUICK * step)) / (2.0 * QUICK)
         if (np.abs(quick - claim.value) <= TOLERANCE * np.abs(claim.value) + CHANCE * claim.error).all():
             return None
-        found = _measured(self.function, self.x, step)
+        found = _measured(self.function, self.x, step, claim.value)
         allowed = TOLERANCE * np.maximum(np.abs(claim.value), np.abs(found.value))
         is_wrong = np.abs(found.value - claim.value) > allowed + CLEARLY * np.hypot(found.error, claim.error)
         row = int(np.argmax(is_wrong))
@@ -155,7 +161,8 @@ def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
         step = point.sizes * face.project(direction)
         if np.abs(step / point.sizes).max() > TOLERANCE:
             step *= np.where(step != 0.0, reach / np.abs(step), np.inf).min()
-            pairs.append([*claims(step), *_measured(tentative(task.objective.value), x, step)])
+            claim = claims(step)
+            pairs.append([*claim, *_measured(tentative(task.objective.value), x, step, claim.value)])
     claimed, claim_errors, found, errors = np.array(pairs).reshape(-1, 4).T
     factor = (claimed @ found) / (claimed @ claimed)
     allowed = TOLERANCE * np.abs(found).max(initial=0.0) + CHANCE * np.hypot(errors, factor * claim_errors)

@@ -12,12 +12,17 @@ from scipy.special import ndtri
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.box import Box
-from itsqp_exp.interface.curvature import LEAST_GRADIENTS, MAX_WHOLE
+from itsqp_exp.interface.curvature import CLEARLY, LEAST_GRADIENTS, MAX_WHOLE
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
 
 # Without noise the error is the Newton step, or a few times that where the minimum is flatter than a parabola.
 NEWTON_STEPS = 4.0
+MAX_CHANGE = 0.5  # Of the curvature, within three standard errors of x.
+NOT_QUADRATIC = (
+    "The solution is not isolated as far as the noise lets one tell: the curvature changes too much within the error "
+    "bars. If it should be, raise maxiter."
+)
 ROUNDING = 1e-10  # Of a variable's size, in an entry that is not on a bound.
 
 
@@ -78,4 +83,8 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     # An entry that is held by a bound without quite lying on it.
     box = point.task.box
     centre = np.where(face.free, centre, np.where(point.at_lower[point.m :], box.lower, box.upper))
+    # Kantorovich's condition, on the way to the solution that the noise leaves possible.
+    reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values)
+    if (evidence.curvature.skews * reach > MAX_CHANGE * values).any():
+        return no_error_bars(point.x, box, NOT_QUADRATIC)
     return ErrorBars(point.x, centre, point.sizes * deviations / np.sqrt(count), point.sizes * margins, box)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from itsqp_exp.interface.curvature import CLEARLY, Prober, measure_curvature
+from itsqp_exp.interface.curvature import CLEARLY, measure_curvature
 from itsqp_exp.interface.face import Face, Point
+from itsqp_exp.interface.probes import Prober
 from itsqp_exp.interface.sample import GROUPS, Sample
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
@@ -148,7 +149,8 @@ class Evidence:
             v /= np.linalg.norm(v)
             # The lowest of many noisy values is biased, so the direction is probed afresh.
             repeats = max(1, self.budget // 8) if is_random else 1
-            column = prober.column(v, prober.length_for(v, curvature.values[0], repeats, 1), repeats, v[None])
+            probe = prober.extrapolated if is_random else prober.column
+            column = probe(v, prober.length_for(v, curvature.values[0], repeats, 1), repeats, v[None])
             # A point beside a flat minimum may see some negative curvature, in proportion to its slope.
             slope = self.hidden_slope() * np.linalg.norm(prober.scatter @ v)
             explained = slope if is_random else abs(v @ self.residual) / NEWTON_REACH

@@ -16,6 +16,7 @@ from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
 
 NEGLIGIBLE = 1e-3  # Of the largest term. A variable with less than this share may just stand for zero.
+VANISHED = 1e-13  # A row whose terms are all this small, as in x1 x2 = 0, says nothing of sizes.
 WORTH_PROBING = 4.0  # An implied size is tried only if it is this many times the variable's own.
 MAX_PROBED = 300  # Variables. Beyond that, implied sizes are capped by the largest own size instead.
 LINKS = 4  # Rounds in which sizes spread from variable to variable through the constraints.
@@ -45,8 +46,10 @@ class _Sizing:
         is_known = (task.x0 != 0.0) | (self.own * slopes > NEGLIGIBLE * self.energy)
         terms = sparse.coo_array(sparse.vstack([sparse.coo_array(J), sparse.coo_array(slopes[None])]))
         least, known = np.append(task.constraints.violations(task.x0), 0.0), np.where(is_known, self.own, 0.0)
+        vanished = VANISHED * _largest_terms(terms, np.where(is_known, self.own, self.own.max()), least)
         for _ in range(LINKS):
             self.largest = _largest_terms(terms, known, least)
+            self.largest[self.largest < vanished] = 0.0
             self.implied = _implied(terms, self.largest)
             is_known |= self.own > NEGLIGIBLE * self.implied
             known = np.where(is_known, self.own, 0.0)
