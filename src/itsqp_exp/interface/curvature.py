@@ -16,6 +16,7 @@ EXHAUSTED = 1e-7  # What is left of a unit vector once a basis spans the face.
 SCOUTING, SCOUTING_SHARE = 2, 0.15  # Passes that only find the principal directions, and the budget of each.
 # Curvature is told from zero if it is so many standard errors, and this share of the largest.
 CLEARLY, CLEAR_SHARE = 3.0, 1e-8
+PRECISELY = 5.0  # Error bars are inverse to the curvature, so they need it to a fifth.
 MAX_COUPLING = 0.5  # Errors off the diagonal lower a curvature by about this share at most, if it is to count.
 
 
@@ -29,10 +30,10 @@ class Curvature(NamedTuple):
     skews: Vector  # The size of the third derivative along each direction, as far as it has shown.
     is_whole: bool  # Whether the directions span the face.
 
-    def is_positive(self, scale: float) -> bool:
+    def is_positive(self, scale: float, standard_errors: float) -> bool:
         """Clearly so, in every direction that was probed. `scale` is a curvature that would be ordinary."""
         values, errors = self.values, self.errors
-        least = CLEAR_SHARE * max(scale, values.max(initial=0.0)) + CLEARLY * np.diag(errors)
+        least = CLEAR_SHARE * max(scale, values.max(initial=0.0)) + standard_errors * np.diag(errors)
         return bool((values > least).all() and (np.sum(errors**2 / np.outer(values, values), 0) < MAX_COUPLING).all())
 
 
@@ -78,7 +79,9 @@ def measure_curvature(prober: Prober, residual: Vector, budget: int) -> Curvatur
     """With noise it draws about `budget` gradients, and without it two for each direction."""
     dimension = prober.face.dimension()
     most = min(MAX_WHOLE, max(ALWAYS_WHOLE if prober.is_random else MAX_EXACT, budget // LEAST_GRADIENTS))
-    basis, is_whole = _basis(prober, dimension if dimension <= most else SUBSPACE, residual, dimension > most)
+    # Along a noisy residual, the slope would be that of all the noise together.
+    first = 0.0 * residual if prober.is_random else residual
+    basis, is_whole = _basis(prober, dimension if dimension <= most else SUBSPACE, first, dimension > most)
     size = len(basis)
     if size == 0:
         return Curvature(basis, np.zeros(0), np.zeros((0, 0)), np.zeros(residual.size), np.zeros(0), True)

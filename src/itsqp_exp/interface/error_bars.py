@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.box import Box
-from itsqp_exp.interface.curvature import CLEARLY, LEAST_GRADIENTS, MAX_WHOLE
+from itsqp_exp.interface.curvature import CLEARLY, LEAST_GRADIENTS, MAX_WHOLE, PRECISELY
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
 
@@ -56,35 +56,42 @@ def _refusal(evidence: Evidence) -> str:
         return (
             f"For {dimension} free directions, set options['check_samples'] to at least {LEAST_GRADIENTS * dimension}."
         )
-    if evidence.is_isolated():
+    if evidence.is_isolated(PRECISELY):
         return ""
     text = "The solution is not isolated: along some direction, its curvature cannot be told from zero."
     return text + " If it should be, raise options['check_samples']." * evidence.sample.is_random
 
 
+def _credible(claimed: float, slopes: Vector, factor: Vector, fresh: int) -> float:
+    """The samples that x rests on: as claimed, unless the fresh slopes are clearly larger than that would leave."""
+    deviations = np.linalg.norm(factor, axis=0)
+    noisy = deviations > 0.0
+    if not (claimed > 0.0 and noisy.any()):
+        return claimed
+    unit = factor[:, noisy] / deviations[noisy]
+    chance = 1.0 + CLEARLY * np.sqrt(2.0) * np.linalg.norm(unit.T @ unit) / noisy.sum()
+    excess = np.mean((slopes[noisy] / deviations[noisy]) ** 2) / chance - 1.0 / fresh
+    return float(1.0 / max(1.0 / claimed, excess))
+
+
 def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     """For a point that has passed. If it is not known how many samples it rests on, only the fresh ones count."""
-    point, face, sample = evidence.point, evidence.prober.face, evidence.sample
+    point, face, sample, box = evidence.point, evidence.prober.face, evidence.sample, evidence.point.task.box
     if refusal := _refusal(evidence):
-        return no_error_bars(point.x, point.task.box, refusal)
-    V, values = evidence.curvature.directions, evidence.curvature.values
+        return no_error_bars(point.x, box, refusal)
+    V, values, step = evidence.curvature.directions, evidence.curvature.values, evidence.newton_step()
     inverse = V.T / values  # From slopes along the directions to moves of x.
-    step = evidence.newton_step()
-    # A factor of the covariance that is only as large as the face.
+    # A factor of the slopes' covariance that is only as large as the face.
     factor = np.linalg.qr(point.sizes * sample.scatter() @ V.T, mode="r") if len(V) else np.zeros((0, 0))
-    deviations = np.linalg.norm(inverse @ factor.T, axis=1)
-    margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2)
-    margins += 2.0 * np.abs(face.normal_step(point.violations)) + ROUNDING * face.free
-    margins += NEWTON_STEPS * np.abs(step) * (not sample.is_random)
-    if effective_samples > sample.count:
-        centre, count = point.x, effective_samples
-    else:
-        centre, count = point.x + point.sizes * step, sample.count
-    # An entry that is held by a bound without quite lying on it.
-    box = point.task.box
-    centre = np.where(face.free, centre, np.where(point.at_lower[point.m :], box.lower, box.upper))
-    # Kantorovich's condition, on the way to the solution that the noise leaves possible.
+    count = _credible(effective_samples, values * (V @ step), factor, sample.count)
+    centre, count = (point.x, count) if count > sample.count else (point.x + point.sizes * step, sample.count)
+    # Kantorovich's condition, on the way to any solution that the noise leaves possible.
     reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values)
     if (evidence.curvature.skews * reach > MAX_CHANGE * values).any():
         return no_error_bars(point.x, box, NOT_QUADRATIC)
-    return ErrorBars(point.x, centre, point.sizes * deviations / np.sqrt(count), point.sizes * margins, box)
+    margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2) + ROUNDING * face.free
+    margins += NEWTON_STEPS * (np.abs(face.normal_step(point.violations)) + np.abs(step) * (not sample.is_random))
+    # A bound may hold an entry that does not quite lie on it.
+    centre = np.where(face.free, centre, np.where(point.at_lower[point.m :], box.lower, box.upper))
+    errors = np.linalg.norm(inverse @ factor.T, axis=1) / np.sqrt(count)
+    return ErrorBars(point.x, centre, point.sizes * errors, point.sizes * margins, box)

@@ -128,8 +128,8 @@ class Evidence:
         """The slope that the test lets pass, over the deviation of one sample."""
         return float(max(self.floors, CLEARLY / np.sqrt(self.sample.count)))
 
-    def is_isolated(self) -> bool:
-        return self.curvature.is_positive(float(np.abs(self.g * self.face.free).max()))
+    def is_isolated(self, standard_errors: float = CLEARLY) -> bool:
+        return self.curvature.is_positive(float(np.abs(self.g * self.face.free).max()), standard_errors)
 
     def newton_step(self) -> Vector:
         """To the minimum of the quadratic model, for an isolated solution."""

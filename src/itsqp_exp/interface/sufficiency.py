@@ -50,7 +50,7 @@ def samples_needed(evidence: Evidence) -> tuple[float, bool]:
     """For evidence that does not suffice; and whether that is a lower limit, since the curvature has not shown yet."""
     curvature, hidden = evidence.curvature, _hidden(evidence)
     errors = np.linalg.norm(curvature.errors, axis=0)
-    bends = np.maximum(curvature.values, errors)
+    bends = np.maximum(curvature.values - errors, errors)
     to_pin = max(_excess_as_move(evidence, hidden, bends), CLEARLY * float((errors / bends).max()))
     factor = max(1.0, float(np.fmin(to_pin, _excess_as_slope(evidence, hidden))))
     equivalent = (FLOORS / evidence.hidden_slope()) ** 2  # The run's samples, or fewer if the check had too few.

@@ -6,6 +6,7 @@ import numpy as np
 
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.contradictions import Contradiction, find_contradiction, is_harmless
+from itsqp_exp.interface.curvature import PRECISELY
 from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.interface.face import Face, Point
@@ -103,7 +104,7 @@ def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Endin
     may_draw_more = is_random and demands.check_samples is None
     steepest = evidence.steepest(may_draw_more)
     if steepest is None:
-        if may_draw_more and not evidence.is_isolated():
+        if may_draw_more and evidence.curvature.is_whole and not evidence.is_isolated(PRECISELY):
             evidence.look_again()
         if (downward := evidence.downward()) is not None:
             return messages.saddle(int(np.argmax(np.abs(downward))))

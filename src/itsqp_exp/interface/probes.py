@@ -1,0 +1,129 @@
+"""Differences of the Lagrangian's gradient along a direction, as long as the noise needs and the bends allow."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itsqp_exp.interface.differences import tentative
+from itsqp_exp.interface.face import Face
+from itsqp_exp.interface.sample import GROUPS, Sample
+from itsqp_exp.native.record import Vector
+
+# Probes' lengths, in the variables' sizes: for exact gradients, for rounded ones, and the limit for noisy ones.
+SHORT, SHORT_IF_ROUGH, LONGEST = 1e-5, 1e-3, 0.8
+RETREAT, RETREATS = 0.2, 8  # For a probe that leaves the functions' domain.
+UNKNOWN = 1e100  # The error of a probe that is nowhere finite.
+PRECISION = 0.02  # A probe is as short as gives its column of the Hessian this relative error.
+BENT = 2.5  # Standard errors by which probes differ if the Hessian varies between them.
+SIMILAR = 0.4  # Probes that differ by more than this share are not pooled, even if noise could explain it.
+UNEXPLAINED = 0.5  # Of the correction to the shortest probe, which higher powers may falsify.
+HALVINGS = 6  # Of a probe's length, at most, in search of the Hessian at x.
+TELLING_REPEATS = 4  # So many show the noise at a probe, which may exceed that at x.
+
+
+class Column(NamedTuple):
+    change: Vector  # Of the Lagrangian's gradient, for a unit step.
+    errors: Vector  # Along each direction of the basis.
+    length: float
+    skew: float = 0.0  # The size of the third derivative along the probe, as far as it exceeds the noise.
+
+
+def _limit(columns: list[Column], basis: Vector, terms: int) -> tuple[Column, bool]:
+    """The column for no length, from a fit of so many powers of length squared; and whether that fit holds."""
+    lengths = np.array([column.length for column in columns]) / columns[0].length
+    changes, errors = np.array([column.change for column in columns]), np.array([column.errors for column in columns])
+    powers = np.vander(lengths**2, terms, increasing=True)
+    solver = np.linalg.pinv(powers * lengths[:, None]) * lengths  # The noise is inverse to the length.
+    misfit = np.eye(len(columns)) - powers @ solver
+    chance = (BENT + np.sqrt(np.log(len(basis)))) * np.sqrt(misfit**2 @ errors**2)
+    # Differences far below the precision that is aimed at do not matter, however clear they are.
+    slack = PRECISION * np.abs(changes[-1] @ basis.T)
+    holds = bool((np.abs(misfit @ changes @ basis.T) <= chance + slack).all())
+    skew = max(column.skew for column in columns)
+    return Column(solver[0] @ changes, np.sqrt(solver[0] ** 2 @ errors**2), columns[0].length, skew), holds
+
+
+class Prober:
+    """Central differences of the Lagrangian's gradient, at points within the bounds."""
+
+    def __init__(self, face: Face, sample: Sample, bias: Vector) -> None:
+        point = face.point
+        self.face, self.point, self.is_random = face, point, sample.is_random
+        self.y = face.multipliers(point.sizes * sample.mean())[: point.m]
+        self.scatter, self.bias = point.sizes * sample.scatter(), point.sizes * bias
+        groups = point.sizes * sample.scatter(GROUPS) / np.sqrt(sample.count)
+        self.y_scatter = np.array([face.multipliers(group)[: point.m] for group in groups if group.any()])
+        self.centre, self.count = point.sizes * (sample.mean() + point.J.T @ self.y), sample.count
+        objective = point.task.objective
+        self.is_exact = not (objective.differences or objective.is_single or point.task.constraints.rough)
+        self.shortest = SHORT if self.is_exact else SHORT_IF_ROUGH
+
+    def _ends(self, step: Vector) -> tuple[Vector, Vector]:
+        """Around x, or moved inward so as to go at most halfway to a bound that x is not on."""
+        x, box = self.point.x, self.point.task.box
+        centre = np.clip(x, 0.5 * (x + box.lower) + np.abs(step), 0.5 * (x + box.upper) - np.abs(step))
+        return box.clip(centre - step), box.clip(centre + step)
+
+    def _constraint_part(self, x: Vector) -> Vector:
+        """J'y, and then its errors from the noise in y."""
+        if not self.y.any():
+            return np.zeros((1, x.size))
+        J = self.point.task.constraints.jacobian(x)
+        return np.array([J.T @ y for y in (self.y, *self.y_scatter)])
+
+    def _probe(self, v: Vector, h: float, repeats: int, basis: Vector) -> Column | None:
+        """None where something is not finite."""
+        x, sizes, (near, far) = self.point.x, self.point.sizes, self._ends(h * self.point.sizes * v)
+        gradient = tentative(self.point.task.objective.gradient, v.size)
+        behind, ahead = (sizes * tentative(self._constraint_part, (1, v.size))(end) for end in (near, far))
+        sums, along = np.zeros((2, v.size)), np.zeros((repeats, len(basis)))
+        for repeat in along:
+            pair = sizes * np.array([gradient(near), gradient(far)])
+            if not (np.isfinite(pair).all() and np.isfinite(ahead - behind).all()):
+                return None
+            sums += pair
+            repeat[:] = basis @ (pair[1] - pair[0])
+        variance = 2.0 * np.sum((self.scatter @ basis.T) ** 2, axis=0)
+        if repeats >= TELLING_REPEATS:
+            variance = np.maximum(variance, along.var(axis=0, ddof=1))
+        fixed = np.sum(((ahead - behind)[1:] @ basis.T) ** 2, axis=0) + 4.0 * basis**2 @ self.bias**2
+        errors = np.sqrt(variance / repeats + fixed) / (2.0 * h)
+        first, last = sums / repeats + [behind[0], ahead[0]]
+        change = (last - first) / (2.0 * h)
+        # What the mean of both ends has beyond the gradient between them is half the third derivative, times h^2.
+        bulge = v @ (0.5 * (first + last) - self.centre) - change @ ((0.5 * (near + far) - x) / sizes)
+        doubt = np.hypot(
+            h * errors[np.argmax(np.abs(basis @ v))], np.linalg.norm(self.scatter @ v) / np.sqrt(self.count)
+        )
+        return Column(change, errors, h * np.abs(v).max(), 2.0 * max(0.0, abs(bulge) - BENT * doubt) / h**2)
+
+    def column(self, v: Vector, length: float, repeats: int, basis: Vector) -> Column:
+        """`length` is the largest move of an entry, in its size."""
+        room = np.where(v != 0.0, 0.25 * self.point.task.box.width / np.abs(self.point.sizes * v), np.inf).min()
+        h = min(length / np.abs(v).max(), room)
+        for retreats in range(RETREATS):
+            if column := self._probe(v, h * RETREAT**retreats, repeats, basis):
+                return column
+        return Column(np.zeros(v.size), np.full(len(basis), UNKNOWN), length)
+
+    def length_for(self, v: Vector, curvature: float, repeats: int, directions: int) -> float:
+        noise = np.sqrt(np.sum((self.scatter @ v) ** 2) / (2.0 * repeats) + v**2 @ self.bias**2)
+        wanted = np.abs(v).max() * noise * np.sqrt(directions) / (PRECISION * abs(curvature)) if curvature else np.inf
+        return float(min(LONGEST, max(self.shortest, wanted)))
+
+    def extrapolated(self, v: Vector, length: float, repeats: int, basis: Vector) -> Column:
+        """Halves the length until two probes agree, or the last few follow Richardson's law, and gives their limit."""
+        columns = [self.column(v, length, repeats, basis)]
+        own = int(np.argmax(np.abs(basis @ v)))
+        for _ in range(HALVINGS):
+            columns.append(self.column(v, 0.5 * columns[-1].length, repeats, basis))
+            if len(columns) == 2:
+                mean, agree = _limit(columns, basis, terms=1)
+                if agree and abs(v @ (columns[0].change - columns[1].change)) <= SIMILAR * abs(v @ mean.change):
+                    return mean
+            limit, holds = _limit(columns[-3:], basis, terms=2)
+            doubts = UNEXPLAINED * np.abs(basis @ (limit.change - columns[-1].change))
+            is_drowned = doubts[own] <= max(limit.errors[own], PRECISION * abs(v @ limit.change))
+            if is_drowned and (agree if len(columns) == 2 else holds):
+                break
+        return limit._replace(errors=np.hypot(limit.errors, doubts))
