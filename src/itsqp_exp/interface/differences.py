@@ -78,6 +78,9 @@ class Differences:
             short, shorter = (partial_derivative(self.function, x, j, h, self.box) for h in (step, 0.3 * step))
             # Rounding inside the function shows as a gap between the two short differences, or makes them zero.
             error = np.where(short == 0.0, np.inf, rounding / step + np.abs(short - shorter))
+            usual_step = STEP * self.least_scales[j]
+            beside = self.function(self.box.clip(x + usual_step * np.eye(1, x.size, j)[0]))
+            error = error + EPSILON * np.abs(beside) / usual_step
             if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * error):
                 self.least_scales[j] = abs(x[j])
 

@@ -54,6 +54,7 @@ class Prober:
         groups = point.sizes * sample.scatter(GROUPS) / np.sqrt(sample.count)
         self.y_scatter = np.array([face.multipliers(group)[: point.m] for group in groups if group.any()])
         self.centre, self.count = point.sizes * (sample.mean() + point.J.T @ self.y), sample.count
+        self.basis, self.variances = np.zeros((0, 0)), np.zeros(0)
         objective = point.task.objective
         self.is_exact = not (objective.differences or objective.is_single or point.task.constraints.rough)
         self.shortest = SHORT if self.is_exact else SHORT_IF_ROUGH
@@ -71,6 +72,12 @@ class Prober:
         J = self.point.task.constraints.jacobian(x)
         return np.array([J.T @ y for y in (self.y, *self.y_scatter)])
 
+    def _variances(self, basis: Vector) -> Vector:
+        """Of one gradient, along each direction. A whole pass shares them."""
+        if basis is not self.basis:
+            self.basis, self.variances = basis, np.sum((self.scatter @ basis.T) ** 2, axis=0)
+        return self.variances
+
     def _probe(self, v: Vector, h: float, repeats: int, basis: Vector) -> Column | None:
         """None where something is not finite."""
         x, sizes, (near, far) = self.point.x, self.point.sizes, self._ends(h * self.point.sizes * v)
@@ -83,7 +90,7 @@ class Prober:
                 return None
             sums += pair
             repeat[:] = basis @ (pair[1] - pair[0])
-        variance = 2.0 * np.sum((self.scatter @ basis.T) ** 2, axis=0)
+        variance = 2.0 * self._variances(basis)
         if repeats >= TELLING_REPEATS:
             variance = np.maximum(variance, along.var(axis=0, ddof=1))
         fixed = np.sum(((ahead - behind)[1:] @ basis.T) ** 2, axis=0) + 4.0 * basis**2 @ self.bias**2

@@ -15,7 +15,8 @@ from itsqp_exp.scoring.criteria import FLOORS
 PINNED = 0.4
 NEGLIGIBLE_SLOPE = 0.02  # Of the gradient at the start, at x, or nearby.
 NEARBY = 0.1  # Of the variables' sizes.
-MARGIN = 2.0  # On the number of samples that is advised, which rests on noisy estimates.
+# On the number of samples that is advised, which rests on noisy estimates; and where the curvature has not shown.
+MARGIN, MARGIN_IF_UNSEEN = 2.0, 5.0
 
 
 def _hidden(evidence: Evidence) -> Vector:
@@ -54,4 +55,5 @@ def samples_needed(evidence: Evidence) -> tuple[float, bool]:
     to_pin = max(_excess_as_move(evidence, hidden, bends), CLEARLY * float((errors / bends).max()))
     factor = max(1.0, float(np.fmin(to_pin, _excess_as_slope(evidence, hidden))))
     equivalent = (FLOORS / evidence.hidden_slope()) ** 2  # The run's samples, or fewer if the check had too few.
-    return MARGIN * max(evidence.spent, equivalent * factor**2), not evidence.is_isolated()
+    is_least = not evidence.is_isolated()
+    return (MARGIN_IF_UNSEEN if is_least else MARGIN) * max(evidence.spent, equivalent * factor**2), is_least
