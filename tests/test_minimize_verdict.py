@@ -161,6 +161,8 @@ def test_one_wrong_entry_among_many_is_named():
 def test_gradient_of_a_mean_beside_a_sum_only_warns():
     with pytest.warns(RuntimeWarning, match="positive factor"):
         assert minimize(lambda x: 50 * rosen(x), [0, 0], jac=rosen_der).success
+    with pytest.warns(RuntimeWarning, match="Jacobian.*positive factor"):
+        assert judged([-1, 0], lambda x: np.eye(2)[0], constraints=SPHERE | {"jac": lambda x: 4 * x}).success
 
 
 @pytest.mark.parametrize("seed", range(3))

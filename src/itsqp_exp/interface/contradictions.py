@@ -39,6 +39,9 @@ class Slope(NamedTuple):
     error: Vector
 
 
+Claims = Callable[[Vector], Slope]  # From a step to the slope that the caller's derivative claims along it.
+
+
 def _fitted(function: Function, x: Vector, step: Vector) -> Slope:
     """The slope along `step`, from a polynomial. Noise, rounding and truncation all show in its misfit."""
     nodes = np.linspace(-1.0, 1.0, POINTS) * np.random.default_rng(0).uniform(0.9, 1.0, POINTS)
@@ -67,9 +70,9 @@ def _measured(function: Function, x: Vector, step: Vector, claim: Vector) -> Slo
 
 
 class _Comparison:
-    """`given` maps a step to the slope that the caller's derivative claims along it."""
+    """Of a function with its claimed derivative at x, along parts of `steps`."""
 
-    def __init__(self, function: Function, given: Callable[[Vector], Slope], x: Vector, steps: Vector) -> None:
+    def __init__(self, function: Function, given: Claims, x: Vector, steps: Vector) -> None:
         self.function, self.given, self.x, self.steps = function, given, x, steps
 
     def wrong_row(self, entries: Any) -> tuple[int, float, float] | None:
@@ -101,7 +104,7 @@ class _Comparison:
         return self.wrong_entry(np.array_split(np.flatnonzero(self.steps), GROUPS))
 
 
-def _claims_of_gradient(task: Task, x: Vector, is_random: bool) -> Callable[[Vector], Slope]:
+def _claims_of_gradient(task: Task, x: Vector, is_random: bool) -> Claims:
     gradient = tentative(task.objective.gradient, x.size)
     samples = np.array([gradient(x) for _ in range(SAMPLES if is_random else 1)])
 
@@ -110,6 +113,11 @@ def _claims_of_gradient(task: Task, x: Vector, is_random: bool) -> Callable[[Vec
         return Slope(slopes.mean(keepdims=True), slopes.std(keepdims=True) / np.sqrt(len(samples)))
 
     return claim
+
+
+def _claims_of_jacobian(task: Task, x: Vector, reach: Vector) -> Claims | None:
+    J = tentative(task.constraints.jacobian)(x)
+    return (lambda step: Slope(J @ step, task.constraints.jacobian_error(J, reach))) if J.shape else None
 
 
 def _near(task: Task, x: Vector, sizes: Vector) -> tuple[Vector, Vector] | None:
@@ -122,48 +130,65 @@ def _near(task: Task, x: Vector, sizes: Vector) -> tuple[Vector, Vector] | None:
     return None
 
 
-def _at(task: Task, x: Vector, steps: Vector, is_random: bool) -> Contradiction | None:
-    rows, objective = task.constraints, task.objective
-    if rows.m and rows.has_given_jacobian and (J := tentative(rows.jacobian)(x)).shape:
-        values = tentative(rows.values, rows.m)
-        wrong = _Comparison(values, lambda step: Slope(J @ step, rows.jacobian_error(J, steps)), x, steps).search()
-        if wrong:
-            row, j, claim, found = wrong
-            text = f"The Jacobian of {rows.name(row)} has {claim:.4g} for x[{j}] where its values give {found:.4g}."
-            return Contradiction(text, False, j)
-    if objective.fun and not objective.differences:
-        claims = _claims_of_gradient(task, x, is_random)
-        if wrong := _Comparison(tentative(objective.value), claims, x, steps).search():
-            _, j, claim, found = wrong
-            text = f"Entry {j} of jac is {claim:.4g} at a point where the values of fun give {found:.4g}."
-            return Contradiction(text, True, j)
-    return None
+def _in_constraints(task: Task, x: Vector, steps: Vector) -> Contradiction | None:
+    rows = task.constraints
+    if not (rows.m and rows.has_given_jacobian and (claims := _claims_of_jacobian(task, x, steps))):
+        return None
+    if not (wrong := _Comparison(tentative(rows.values, rows.m), claims, x, steps).search()):
+        return None
+    row, j, claim, found = wrong
+    text = f"The Jacobian of {rows.name(row)} has {claim:.4g} for x[{j}] where its values give {found:.4g}."
+    return Contradiction(text, False, j)
 
 
-def find_contradiction(task: Task, places: list[Vector], sizes: Vector, is_random: bool) -> Contradiction | None:
-    for x in places:
-        if (near := _near(task, x, sizes)) and (found := _at(task, *near, is_random)):
-            return found
-    return None
+def _in_objective(task: Task, x: Vector, steps: Vector, is_random: bool) -> Contradiction | None:
+    objective = task.objective
+    if not objective.fun or objective.differences:
+        return None
+    claims = _claims_of_gradient(task, x, is_random)
+    if not (wrong := _Comparison(tentative(objective.value), claims, x, steps).search()):
+        return None
+    _, j, claim, found = wrong
+    return Contradiction(f"Entry {j} of jac is {claim:.4g} where the values of fun give {found:.4g}.", True, j)
+
+
+def find_contradictions(task: Task, places: list[Vector], sizes: Vector, is_random: bool) -> list[Contradiction]:
+    """At most one in the constraints and one in the objective, from points beside these places."""
+    rows = objective = None
+    for near in filter(None, (_near(task, x, sizes) for x in places)):
+        rows = rows or _in_constraints(task, *near)
+        objective = objective or _in_objective(task, *near, is_random)
+    return [found for found in (rows, objective) if found]
+
+
+def _is_multiple(function: Function, claims: Claims, x: Vector, steps: list[Vector]) -> bool:
+    """Whether, for each of the function's values, the claims along all steps are one positive multiple of the truth."""
+    given = [claims(step) for step in steps]
+    measured = [_measured(function, x, step, claim.value) for step, claim in zip(steps, given, strict=True)]
+    (claimed, claim_errors), (found, errors) = np.swapaxes(given, 0, 1), np.swapaxes(measured, 0, 1)
+    factors = np.where(claimed.any(axis=0), np.sum(claimed * found, axis=0) / np.sum(claimed**2, axis=0), 1.0)
+    allowed = TOLERANCE * np.abs(found).max(axis=0) + CHANCE * np.hypot(errors, factors * claim_errors)
+    return bool((factors > 0.0).all() and (np.abs(found - factors * claimed) <= allowed).all())
 
 
 def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
-    """Whether along the equalities `jac` is a positive multiple of the gradient, as that of a mean is of a sum's."""
-    task, rng, n = point.task, np.random.default_rng(0), point.x.size
-    if not wrong.in_objective or (near := _near(task, point.x, point.sizes)) is None:
+    """Whether the derivative is off only by a positive factor, as that of a mean is for a sum, which moves no minimum.
+
+    For `jac`, only the directions along the equalities count.
+    """
+    task, n = point.task, point.x.size
+    if (near := _near(task, point.x, point.sizes)) is None:
         return False
     x, reach = near[0], np.abs(near[1])
-    face = Face(Point(task, x, task.constraints.jacobian(x), point.sizes, point.preconditioner), point.is_equality)
-    if face.dimension() == 0:
-        return True
-    claims, pairs = _claims_of_gradient(task, x, is_random), []
-    for direction in (np.eye(1, n, wrong.entry)[0], *rng.standard_normal((DIRECTIONS, n))):
-        step = point.sizes * face.project(direction)
-        if np.abs(step / point.sizes).max() > TOLERANCE:
-            step *= np.where(step != 0.0, reach / np.abs(step), np.inf).min()
-            claim = claims(step)
-            pairs.append([*claim, *_measured(tentative(task.objective.value), x, step, claim.value)])
-    claimed, claim_errors, found, errors = np.array(pairs).reshape(-1, 4).T
-    factor = (claimed @ found) / (claimed @ claimed)
-    allowed = TOLERANCE * np.abs(found).max(initial=0.0) + CHANCE * np.hypot(errors, factor * claim_errors)
-    return bool(factor > 0.0 and (np.abs(found - factor * claimed) <= allowed).all())
+    held = point.is_equality & (wrong.in_objective | (np.arange(point.m + n) >= point.m))
+    face = Face(Point(task, x, task.constraints.jacobian(x), point.sizes, point.preconditioner), held)
+    directions = face.project_rows(
+        np.vstack([np.eye(1, n, wrong.entry), np.random.default_rng(0).normal(size=(DIRECTIONS, n))])
+    )
+    steps = [point.sizes * direction for direction in directions if np.abs(direction).max() > TOLERANCE]
+    steps = [step * np.where(step != 0.0, reach / np.abs(step), np.inf).min() for step in steps]
+    if wrong.in_objective:
+        function, claims = tentative(task.objective.value), _claims_of_gradient(task, x, is_random)
+        return not steps or _is_multiple(function, claims, x, steps)
+    rows = _claims_of_jacobian(task, x, reach)
+    return rows is not None and _is_multiple(tentative(task.constraints.values, point.m), rows, x, steps)

@@ -97,4 +97,4 @@ def wrong_derivative(text: str) -> Ending:
 
 
 def harmless(text: str) -> str:
-    return f"{text} Along the equalities they differ only by a positive factor, so x stands, but not its multipliers."
+    return f"{text} It is off only by a positive factor, so x stands, but the multipliers do not."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itsqp_exp.interface import messages
-from itsqp_exp.interface.contradictions import Contradiction, find_contradiction, is_harmless
+from itsqp_exp.interface.contradictions import find_contradictions, is_harmless
 from itsqp_exp.interface.curvature import PRECISELY
 from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
 from itsqp_exp.interface.evidence import Evidence
@@ -73,19 +73,13 @@ def _runaway(task: Task, run: Run, is_random: bool, *others: Vector) -> int | No
     return None
 
 
-def _contradiction(
-    task: Task, places: list[Vector], sizes: Vector, is_random: bool, demands: Demands
-) -> Contradiction | None:
-    return find_contradiction(task, places, sizes, is_random) if demands.check_derivatives else None
-
-
 def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
     sample, J = Sample(task.objective.gradient, task.x0, GROUPS, TRIAL), task.constraints.jacobian(task.x0)
     ending = messages.diverged(None)
     if np.isfinite(sample.mean()).all() and is_finite(J):
         sizes = variable_sizes(task, task.x0, J, sample)
-        if wrong := _contradiction(task, [task.x0], sizes, sample.is_random, demands):
-            ending = messages.wrong_derivative(wrong.text)
+        if wrong := find_contradictions(task, [task.x0] * demands.check_derivatives, sizes, sample.is_random):
+            ending = messages.wrong_derivative(wrong[0].text)
         else:
             ending = messages.diverged(_runaway(task, run._replace(status=Status.DIVERGED), sample.is_random))
     size = task.lower.size
@@ -150,12 +144,11 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
         ending = _ending_if_feasible(evidence, run, demands)
-    warning = ""
-    if wrong := _contradiction(task, [x, task.x0], point.sizes, sample.is_random, demands):
-        if ending is messages.CONVERGED and is_harmless(wrong, point, sample.is_random):
-            warning = messages.harmless(wrong.text)
-        else:
-            ending = messages.wrong_derivative(wrong.text)
+    wrong = find_contradictions(task, [x, task.x0] * demands.check_derivatives, point.sizes, sample.is_random)
+    harmful = [each for each in wrong if not is_harmless(each, point, sample.is_random)]
+    warning = messages.harmless(wrong[0].text) if wrong and not harmful and ending is messages.CONVERGED else ""
+    if wrong and not warning:
+        ending = messages.wrong_derivative((harmful or wrong)[0].text)
     if run.was_stopped and ending.status in (Status.BUDGET, messages.INCONCLUSIVE):
         ending = messages.STOPPED
     if evidence and ending is messages.CONVERGED:
