@@ -141,3 +141,10 @@ def test_a_slice_of_the_verdicts_benchmark():
     assert min(shares["right, %"], shares["wrong, %"]) > 10
     assert shares["false success, %"] < 2  # One of the 80 runs.
     assert shares["false failure, %"] < 5
+
+
+def test_the_edge_of_a_flat_region_is_not_isolated():
+    result = minimize(lambda x: np.sum(np.maximum(0, 1 - x) ** 2), [0, 0])
+    assert result.success
+    with pytest.warns(RuntimeWarning, match="not isolated"):
+        result.confidence_interval()

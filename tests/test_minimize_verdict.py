@@ -106,8 +106,7 @@ PARABOLA = NonlinearConstraint(lambda x: x[1] - x[0] ** 2, 0, 0)
 )
 def test_unbounded_runs_are_named(jac, constraints, deviation):
     result = minimize(None, [1, 1], jac=noisy(jac, deviation), constraints=constraints, options={"maxiter": 300})
-    assert not result.success
-    assert "unbounded" in result.message
+    assert result.status == "unbounded"
 
 
 def test_a_far_minimum_or_an_unstable_step_is_not_called_unbounded():
@@ -211,7 +210,7 @@ def test_run_without_noise_stops_when_it_has_converged():
 
 
 @pytest.mark.parametrize("deviation", [0, 0.01, 30])
-@pytest.mark.parametrize("offset", [0, 1e-8, 0.03])
+@pytest.mark.parametrize("offset", [0, 1e-10, 0.03])
 def test_no_change_of_units_alters_the_status(deviation, offset):
     target, x = np.array([2.0, 0, 1, -1]), np.array([1, 0, 1 + offset, 0])
     statuses = set()
@@ -244,3 +243,8 @@ def test_checks_survive_a_domain_error_beside_the_answer():
         return 5 * (x - 1)
 
     assert judged([1.0], noisy(jac, 0.1), lambda x: 0.1 * jac(x)[0] ** 2).success
+
+
+def test_a_large_offset_does_not_make_a_wrong_point_look_near():
+    assert judged([1e6 + 1, 1e6 - 2], lambda x: np.sinh(x - 1e6), maxiter=1).status == "budget"
+    assert minimize(None, [1e6 + 1, 1e6 - 2], jac=lambda x: np.sinh(x - 1e6)).success

@@ -75,6 +75,15 @@ def _basis(prober: Prober, size: int, first: Vector, follows_hessian: bool) -> t
     return basis, size >= face.dimension()
 
 
+def _without_noise(prober: Prober, basis: Vector, is_whole: bool) -> Curvature:
+    """The lowest curvature is probed again at twice the length: that of x^4 at 0 comes from the length alone."""
+    curvature = _principal(basis, [prober.column(v, prober.shortest, 1, basis) for v in basis], is_whole)
+    v = curvature.directions[0]
+    again = v @ prober.column(v, 2.0 * prober.shortest, 1, basis).change
+    curvature.errors[0, 0] = np.hypot(curvature.errors[0, 0], (again - curvature.values[0]) / CLEARLY)
+    return curvature
+
+
 def measure_curvature(prober: Prober, residual: Vector, budget: int) -> Curvature:
     """With noise it draws about `budget` gradients, and without it two for each direction."""
     dimension = prober.face.dimension()
@@ -86,7 +95,7 @@ def measure_curvature(prober: Prober, residual: Vector, budget: int) -> Curvatur
     if size == 0:
         return Curvature(basis, np.zeros(0), np.zeros((0, 0)), np.zeros(residual.size), np.zeros(0), True)
     if not prober.is_random:
-        return _principal(basis, [prober.column(v, prober.shortest, 1, basis) for v in basis], is_whole)
+        return _without_noise(prober, basis, is_whole)
     values, repeats = np.zeros(size), max(1, int(SCOUTING_SHARE * budget / (2 * size)))
     for _ in range(SCOUTING):
         lengths = [prober.length_for(v, value, repeats, size) for v, value in zip(basis, values, strict=True)]

@@ -86,7 +86,7 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     count = _credible(effective_samples, values * (V @ step), factor, sample.count)
     centre, count = (point.x, count) if count > sample.count else (point.x + point.sizes * step, sample.count)
     # Kantorovich's condition, on the way to any solution that the noise leaves possible.
-    reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values)
+    reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values) + evidence.prober.shortest
     if (evidence.curvature.skews * reach > MAX_CHANGE * values).any():
         return no_error_bars(point.x, box, NOT_QUADRATIC)
     margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2) + ROUNDING * face.free

@@ -59,7 +59,8 @@ class Evidence:
         task = point.task
         start_sizes = np.where(task.x0 == 0.0, point.sizes, np.minimum(point.sizes, np.abs(task.x0)))
         self.start_slopes = start_sizes * np.abs(task.first_gradient)
-        self.scales = np.maximum(np.maximum(np.abs(self.g), self.curvature.responses), START_SHARE * self.start_slopes)
+        responses = self.prober.travel * self.curvature.responses
+        self.scales = np.maximum(np.maximum(np.abs(self.g), responses), START_SHARE * self.start_slopes)
 
     def _take_face(self) -> None:
         self.g = self.point.sizes * self.sample.mean()
@@ -96,11 +97,11 @@ class Evidence:
         curvature, scatter = self.curvature, self.point.sizes * self.sample.scatter()
         V, bends = curvature.directions, np.abs(curvature.values) + CLEARLY * np.diag(curvature.errors)
         if self.sample.is_random:
-            precision, reach = self.tolerance, self.tolerance
+            precision = reach = self.tolerance * self.prober.travel
         else:
             precision = ROUNDING if self.prober.is_exact else ROUNDING_IF_ROUGH
             reach = max(NEWTON_REACH, FLOORS * self.tolerance)
-        errors = np.sqrt(V**2 @ (precision * self.scales + self.bias) ** 2)
+        errors = np.sqrt(V**2 @ (precision * np.maximum(self.scales, curvature.responses) + self.bias) ** 2)
         tolerances = errors + reach * (bends + FLAT * bends.max(initial=0.0))
         return Slopes(V @ self.residual, np.linalg.norm(scatter @ V.T, axis=0), tolerances, len(scatter) - 1)
 

@@ -44,6 +44,10 @@ class Point:
         self.at_lower = self.is_equality | (below <= np.minimum(TOUCHING * self.lengths, above))
         self.at_upper = self.is_equality | (above <= np.minimum(TOUCHING * self.lengths, below))
 
+    def travel(self) -> float:
+        """The largest distance from the start, in the variables' sizes. It is small if they have a large offset."""
+        return float(min(1.0, np.abs((self.x - self.task.x0) / self.sizes).max()))
+
     def in_own_units(self) -> "Point":
         """The same active limits, with every size 1."""
         point = copy.copy(self)

@@ -44,8 +44,7 @@ def violated_row(point: Point, tolerance: float | None) -> int | None:
     violations = np.abs(point.violations)
     allowed = allowances(point) if tolerance is None else np.full(point.m, tolerance)
     if tolerance is None and (violations <= allowed).all():
-        travel = np.abs((point.x - point.task.x0) / point.sizes).max()
-        strict = allowances(point, min(1.0, max(LEAST_TRAVEL, travel)))
+        strict = allowances(point, max(LEAST_TRAVEL, point.travel()))
         allowed = strict if (violations > strict).any() and is_stuck(point) else allowed
     is_violated = ~(violations <= allowed)
     return int(np.argmax(np.where(is_violated, violations / allowed, 0.0))) if is_violated.any() else None

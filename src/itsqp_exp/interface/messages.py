@@ -53,13 +53,16 @@ def not_stationary(entry: int, has_stalled: bool) -> Ending:
     )
 
 
-def inconclusive(samples: float, is_least: bool) -> Ending:
+def inconclusive(samples: float, is_least: bool, starts_at_zero: bool) -> Ending:
     """`is_least` if no slope or curvature has shown at all, so that the need can only be bounded from below."""
+    hint = " If the solution may be 0, start at a point of typical size instead, which tells what counts as small."
     rounded = int(round(samples, 1 - math.floor(math.log10(samples))))
     return Ending(
         INCONCLUSIVE,
         "The point is feasible, but the noise is too large to tell whether it is stationary. That takes "
-        f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or use larger batches.",
+        f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or use larger batches."
+        + hint
+        * starts_at_zero,
         rounded,
     )
 

@@ -64,7 +64,17 @@ def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
 def _ended(loop: Loop, was_stopped: bool) -> Run:
     it, method, status = loop.it, loop.method, status_of(loop.ending, stuck=False, converged=False)
     path = loop.watcher.columns()["x"]
-    return Run(loop.final_x().copy(), path, it.samples, it.k, status, was_stopped, method.done, effective_samples(loop))
+    return Run(
+        loop.final_x().copy(),
+        path,
+        it.samples,
+        it.k,
+        status,
+        was_stopped,
+        method.done,
+        effective_samples(loop),
+        isinstance(method, Auto),
+    )
 
 
 def minimize(

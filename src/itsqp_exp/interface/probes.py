@@ -11,12 +11,14 @@ from itsqp_exp.native.record import Vector
 
 # Probes' lengths, in the variables' sizes: for exact gradients, for rounded ones, and the limit for noisy ones.
 SHORT, SHORT_IF_ROUGH, LONGEST = 1e-5, 1e-3, 0.8
+LEAST_TRAVEL = 1e-2  # Variables that have hardly moved may be mostly offset, and are held to this share of their size.
 RETREAT, RETREATS = 0.2, 8  # For a probe that leaves the functions' domain.
 UNKNOWN = 1e100  # The error of a probe that is nowhere finite.
 PRECISION = 0.02  # A probe is as short as gives its column of the Hessian this relative error.
 BENT = 2.5  # Standard errors by which probes differ if the Hessian varies between them.
 SIMILAR = 0.4  # Probes that differ by more than this share are not pooled, even if noise could explain it.
-UNEXPLAINED = 0.5  # Of the correction to the shortest probe, which higher powers may falsify.
+# The share of the correction to the shortest probe that higher powers may falsify; and if a third probe bears it out.
+UNEXPLAINED, UNEXPLAINED_IF_TESTED = 0.5, 0.2
 HALVINGS = 6  # Of a probe's length, at most, in search of the Hessian at x.
 TELLING_REPEATS = 4  # So many show the noise at a probe, which may exceed that at x.
 
@@ -57,7 +59,8 @@ class Prober:
         self.basis, self.variances = np.zeros((0, 0)), np.zeros(0)
         objective = point.task.objective
         self.is_exact = not (objective.differences or objective.is_single or point.task.constraints.rough)
-        self.shortest = SHORT if self.is_exact else SHORT_IF_ROUGH
+        self.travel = 1.0 if objective.is_single else max(LEAST_TRAVEL, point.travel())
+        self.shortest = SHORT * np.sqrt(self.travel) if self.is_exact else SHORT_IF_ROUGH
 
     def _ends(self, step: Vector) -> tuple[Vector, Vector]:
         """Around x, or moved inward so as to go at most halfway to a bound that x is not on."""
@@ -129,7 +132,8 @@ class Prober:
                 if agree and abs(v @ (columns[0].change - columns[1].change)) <= SIMILAR * abs(v @ mean.change):
                     return mean
             limit, holds = _limit(columns[-3:], basis, terms=2)
-            doubts = UNEXPLAINED * np.abs(basis @ (limit.change - columns[-1].change))
+            share = UNEXPLAINED_IF_TESTED if holds and len(columns) > 2 else UNEXPLAINED
+            doubts = share * np.abs(basis @ (limit.change - columns[-1].change))
             is_drowned = doubts[own] <= max(limit.errors[own], PRECISION * abs(v @ limit.change))
             if is_drowned and (agree if len(columns) == 2 else holds):
                 break

@@ -36,6 +36,7 @@ class Run(NamedTuple):
     was_stopped: bool = False  # By the callback.
     is_done: bool = False  # The method has stopped by itself.
     effective_samples: float = 0.0  # Those that x rests on, if the method knows.
+    is_stable: bool = True  # The method limits its own steps, so that an overflow is not their fault.
 
 
 class Demands(NamedTuple):
@@ -81,7 +82,8 @@ def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
         if wrong := find_contradictions(task, [task.x0] * demands.check_derivatives, sizes, sample.is_random):
             ending = messages.wrong_derivative(wrong[0].text)
         else:
-            ending = messages.diverged(_runaway(task, run._replace(status=Status.DIVERGED), sample.is_random))
+            entry = _runaway(task, run._replace(status=Status.DIVERGED), sample.is_random)
+            ending = messages.unbounded(entry) if entry is not None and run.is_stable else messages.diverged(entry)
     size = task.lower.size
     return Verdict(ending, _unsettled(task, run.x, ending), np.full(size, np.nan), np.zeros(size, int))
 
@@ -113,7 +115,7 @@ def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Endin
         return messages.not_stationary(steepest, run.is_done)
     if evidence.bias.any():
         return messages.TOO_COARSE
-    return messages.inconclusive(*samples_needed(evidence))
+    return messages.inconclusive(*samples_needed(evidence), starts_at_zero=not point.task.x0.any())
 
 
 def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
