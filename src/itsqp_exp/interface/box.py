@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.native.record import Vector
 
 
@@ -25,6 +26,6 @@ class Box(NamedTuple):
 
     def inward(self, x: Vector, sizes: Vector) -> Vector:
         """A fixed, irregular step from x that stays inside. Each entry moves by at most its size."""
-        rng = np.random.default_rng(0)
+        rng = fixed_generator()
         step = np.minimum(sizes, 0.5 * self.width) * rng.uniform(0.5, 1.0, x.size) * rng.choice([-1.0, 1.0], x.size)
         return np.where(self.clip(x + step) == x + step, step, -step)

@@ -7,6 +7,7 @@ import numpy as np
 
 from itsqp_exp.interface.differences import EPSILON, Function, tentative
 from itsqp_exp.interface.face import Face, Point
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
 
@@ -44,7 +45,7 @@ Claims = Callable[[Vector], Slope]  # From a step to the slope that the caller's
 
 def _fitted(function: Function, x: Vector, step: Vector) -> Slope:
     """The slope along `step`, from a polynomial. Noise, rounding and truncation all show in its misfit."""
-    nodes = np.linspace(-1.0, 1.0, POINTS) * np.random.default_rng(0).uniform(0.9, 1.0, POINTS)
+    nodes = np.linspace(-1.0, 1.0, POINTS) * fixed_generator().uniform(0.9, 1.0, POINTS)
     values = np.array([np.atleast_1d(function(x + node * step)) for node in nodes])
     powers, rounding = np.vander(nodes, DEGREE + 1, increasing=True), EPSILON * np.abs(values).max(axis=0)
     solver, values = np.linalg.pinv(powers), values - values[0]
@@ -183,7 +184,7 @@ def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
     held = point.is_equality & (wrong.in_objective | (np.arange(point.m + n) >= point.m))
     face = Face(Point(task, x, task.constraints.jacobian(x), point.sizes, point.preconditioner), held)
     directions = face.project_rows(
-        np.vstack([np.eye(1, n, wrong.entry), np.random.default_rng(0).normal(size=(DIRECTIONS, n))])
+        np.vstack([np.eye(1, n, wrong.entry), fixed_generator().normal(size=(DIRECTIONS, n))])
     )
     steps = [point.sizes * direction for direction in directions if np.abs(direction).max() > TOLERANCE]
     steps = [step * np.where(step != 0.0, reach / np.abs(step), np.inf).min() for step in steps]

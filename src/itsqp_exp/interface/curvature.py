@@ -6,6 +6,7 @@ import numpy as np
 
 from itsqp_exp.interface.face import Face
 from itsqp_exp.interface.probes import LONGEST, Column, Prober
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.native.record import Vector
 
 # All directions of a face are probed if there are at most so many: without noise, with noise whatever the budget,
@@ -63,7 +64,7 @@ def _principal(basis: Vector, columns: list[Column], is_whole: bool) -> Curvatur
 
 def _basis(prober: Prober, size: int, first: Vector, follows_hessian: bool) -> tuple[Vector, bool]:
     """Orthonormal directions of the face, and whether there are no more."""
-    face, rng = prober.face, np.random.default_rng(0)
+    face, rng = prober.face, fixed_generator()
     basis, candidate = np.zeros((0, first.size)), first
     while len(basis) < size:
         v = _next_direction(face, basis, candidate)

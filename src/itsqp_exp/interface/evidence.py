@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from itsqp_exp.interface.curvature import CLEARLY, measure_curvature
 from itsqp_exp.interface.face import Face, Point
 from itsqp_exp.interface.probes import Prober
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.sample import GROUPS, Sample
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
@@ -86,7 +87,7 @@ class Evidence:
         face, n = self.face, self.g.size
         scatter = face.project_rows(self.point.sizes * self.sample.scatter(max(GROUPS, MAX_PROJECTED // n)))
         errors = (self.tolerance * self.scales + self.bias) * face.free
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (SIGN_PATTERNS, n))
+        signs = fixed_generator().choice([-1.0, 1.0], (SIGN_PATTERNS, n))
         spread = np.linalg.norm(face.project_rows(signs * errors), axis=0) / np.sqrt(SIGN_PATTERNS)
         # Random signs can cancel in an entry, so each has a floor of its own.
         tolerances = np.maximum(spread, errors / np.sqrt(n)) + ROUNDING * np.linalg.norm(self.scales * face.free)

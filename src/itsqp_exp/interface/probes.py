@@ -19,7 +19,8 @@ BENT = 2.5  # Standard errors by which probes differ if the Hessian varies betwe
 SIMILAR = 0.4  # Probes that differ by more than this share are not pooled, even if noise could explain it.
 # The share of the correction to the shortest probe that higher powers may falsify; and if a third probe bears it out.
 UNEXPLAINED, UNEXPLAINED_IF_TESTED = 0.5, 0.2
-HALVINGS = 6  # Of a probe's length, at most, in search of the Hessian at x.
+HEAD_START = 3.0  # The first probe is longer than precision asks, so that a bend shows clearly if there is one.
+HALVINGS = 7  # Of a probe's length, at most, in search of the Hessian at x.
 TELLING_REPEATS = 4  # So many show the noise at a probe, which may exceed that at x.
 
 
@@ -123,7 +124,7 @@ class Prober:
 
     def extrapolated(self, v: Vector, length: float, repeats: int, basis: Vector) -> Column:
         """Halves the length until two probes agree, or the last few follow Richardson's law, and gives their limit."""
-        columns = [self.column(v, length, repeats, basis)]
+        columns = [self.column(v, min(LONGEST, HEAD_START * length), repeats, basis)]
         own = int(np.argmax(np.abs(basis @ v)))
         for _ in range(HALVINGS):
             columns.append(self.column(v, 0.5 * columns[-1].length, repeats, basis))

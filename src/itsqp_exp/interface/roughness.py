@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itsqp_exp.interface.differences import Function
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.native.record import Vector
 
 POINTS = 16
@@ -36,7 +37,7 @@ def measure_roughness(function: Function, x: Vector, step: Vector) -> Roughness:
 
 
 def _scatter_along(function: Function, x: Vector, step: Vector, negligible: float) -> float:
-    nodes = (np.arange(POINTS) + np.random.default_rng(0).uniform(0.1, 0.9, POINTS)) / POINTS
+    nodes = (np.arange(POINTS) + fixed_generator().uniform(0.1, 0.9, POINTS)) / POINTS
     before = np.nan
     for length in LENGTHS:
         values = np.array([function(x + length * node * step) for node in nodes])

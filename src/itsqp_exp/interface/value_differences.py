@@ -4,6 +4,7 @@ import numpy as np
 
 from itsqp_exp.interface.box import Box
 from itsqp_exp.interface.differences import STEP, Differences, Function, partial_derivative, tentative
+from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.roughness import measure_roughness
 from itsqp_exp.native.record import Vector
 
@@ -21,7 +22,7 @@ CHECKING_SHARE = 0.5  # A final check with shorter steps has another bias, so th
 class ValueDifferences:
     def __init__(self, function: Function, x0: Vector, box: Box) -> None:
         self.function, self.box, self.smooth = tentative(function), box, Differences(function, x0, box)
-        self.rng = np.random.default_rng(0)
+        self.rng = fixed_generator()
         self.calls, self.next_tuning, self.share = 0, float(FIRST_RETUNING), 1.0
         function(x0.copy())  # An error at the start is the caller's to see.
         self.tune(x0)
