@@ -38,6 +38,7 @@ template: |
     constraint_factor=1     likewise for every other constraint
     variable_factor=1       multiply each variable by its own factor, between this and its inverse
     trace=log               keep about 40 log-spaced iterates; trace=all keeps every one
+    error_bars=false        give final points the verdict and the intervals of minimize, and score them
     diagnostics=false       keep the running means that the paper's theorems bound
     estimate_batch=2000     samples for the KKT error of a problem with no true gradient
     compiled=true           false runs methods as plain Python, where print and breakpoint() work

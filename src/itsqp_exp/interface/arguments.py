@@ -55,9 +55,9 @@ def read_bounds(bounds: Any, n: int) -> Box:
         return Box(*read_limits(bounds.lb, bounds.ub, n, ("bounds.lb", "bounds.ub")))
     if not (bounds is None or np.iterable(bounds)):
         raise InputError(f"bounds must be a Bounds or a (lower, upper) pair for each variable, not {bounds!r:.60}.")
-    pairs = ([] if bounds is None else list(bounds)) or [(None, None)] * n
+    pairs: list[Any] = ([] if bounds is None else list(bounds)) or [(None, None)] * n
     for j, pair in enumerate(pairs):
-        if not np.iterable(pair) or len(pair) != 2 or np.size(pair[0]) != 1 or np.size(pair[1]) != 1:
+        if not np.iterable(pair) or [np.size(side) for side in pair] != [1, 1]:
             raise InputError(f"bounds[{j}] is {pair!r:.60}; it must be a pair (lower, upper), with None for no limit.")
     if len(pairs) != n:
         raise InputError(f"bounds has {len(pairs)} pairs and x0 has {n} entries; give one pair for each.")

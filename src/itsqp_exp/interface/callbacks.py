@@ -17,7 +17,7 @@ class State(OptimizeResult):
 
     def __init__(self, objective: Objective, **fields: Any) -> None:
         super().__init__(fields, nfev=objective.values, njev=objective.gradients)
-        vars(self)["_objective"] = objective
+        object.__setattr__(self, "_objective", objective)
 
     def __missing__(self, key: str) -> Any:
         if key != "fun":

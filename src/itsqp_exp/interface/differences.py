@@ -73,7 +73,7 @@ class Differences:
             return
         usual = self(x)
         rounding = EPSILON * (np.abs(self.function(x.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x))
-        for j in small:
+        for j in small.tolist():
             step = STEP * abs(x[j])
             short, shorter = (partial_derivative(self.function, x, j, h, self.box) for h in (step, 0.3 * step))
             # Rounding inside the function shows as a gap between the two short differences, or makes them zero.

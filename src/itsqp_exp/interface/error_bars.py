@@ -82,7 +82,7 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     V, values, step = evidence.curvature.directions, evidence.curvature.values, evidence.newton_step()
     inverse = V.T / values  # From slopes along the directions to moves of x.
     # A factor of the slopes' covariance that is only as large as the face.
-    factor = np.linalg.qr(point.sizes * sample.scatter() @ V.T, mode="r") if len(V) else np.zeros((0, 0))
+    factor = np.asarray(np.linalg.qr(point.sizes * sample.scatter() @ V.T, mode="r"))
     count = _credible(effective_samples, values * (V @ step), factor, sample.count)
     centre, count = (point.x, count) if count > sample.count else (point.x + point.sizes * step, sample.count)
     # Kantorovich's condition, on the way to any solution that the noise leaves possible.

@@ -42,7 +42,7 @@ class Slopes(NamedTuple):
 
     def excess(self, count: int, allowed: float, chance: float) -> Vector:
         """Each over its limit: `allowed` deviations, or more if chance would take the mean of `count` further."""
-        quantile = stdtrit(self.freedom, 1.0 - 0.5 * chance / max(1, np.count_nonzero(self.deviations)))
+        quantile = float(stdtrit(self.freedom, 1.0 - 0.5 * chance / max(1, int(np.count_nonzero(self.deviations)))))
         limits = self.tolerances + max(allowed, quantile / np.sqrt(count)) * self.deviations
         return np.nan_to_num(np.abs(self.values) / limits)
 

@@ -13,7 +13,7 @@ class Result(OptimizeResult):
 
     def __init__(self, error_bars: ErrorBars, fields: dict[str, Any]) -> None:
         super().__init__(fields)
-        vars(self)["_error_bars"] = error_bars
+        object.__setattr__(self, "_error_bars", error_bars)  # Not one of the fields.
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Vector, Vector]:
         """Lower and upper limits, between which each entry of the solution lies with this probability.

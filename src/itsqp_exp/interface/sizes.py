@@ -99,6 +99,6 @@ def variable_sizes(task: Task, x: Vector, J: Any, sample: Sample) -> Vector:
     doubtful = np.flatnonzero((shares * np.minimum(sizing.implied, width) > WORTH_PROBING * sizing.own) & (width > 0.0))
     if doubtful.size <= MAX_PROBED:
         guesses, implied = implied, np.zeros(x.size)
-        implied[doubtful] = [sizing.probed(j, max(guesses[j], sizing.own[j])) for j in doubtful]
+        implied[doubtful] = [sizing.probed(j, max(guesses[j], sizing.own[j])) for j in doubtful.tolist()]
     sizes = np.maximum(sizing.own, shares * implied)
     return np.where(width > 0.0, np.minimum(sizes, width), np.where(sizes > 0.0, sizes, largest))
