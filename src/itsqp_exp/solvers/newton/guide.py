@@ -106,6 +106,7 @@ class Guide(Record):
             violation = max(0.0, it.c_lower[i] - here.c[i], here.c[i] - it.c_upper[i])
             feasibility.margins[i] = (1.0 - self.share) * violation
         feasibility.release(it)
+        feasibility.steps.load(it.jacobian_at(here.x, feasibility.c))
         here.distance, here.violation = feasibility.violation(here.c, False), feasibility.violation(here.c, True)
 
     def after_trial(self, is_finite: bool) -> None:

@@ -14,7 +14,7 @@ from itsqp_exp.solvers.newton.parts import Parts
 from itsqp_exp.solvers.newton.referee import Referee
 from itsqp_exp.solvers.newton.samples import PAIRS, Batch
 from itsqp_exp.solvers.newton.stopping import Stopping
-from itsqp_exp.solvers.newton.subproblem import Subproblem
+from itsqp_exp.solvers.newton.subproblem import DETOUR, Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
 from itsqp_exp.solvers.newton.units import Units
 
@@ -133,7 +133,8 @@ class NewtonSearch(Record):
             self.start_afresh(it)
         elif is_stuck and self.noise.is_random and self.stopping.is_jammed(sub.length):
             self.start_afresh(it)
-        self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
+        freedom = it.n if guide.is_approaching() else self.face.freedom
+        self.pace.tell(freedom, estimate.pool.count, self.noise.is_random)
 
     def start_afresh(self, it: Iterate) -> None:
         self.estimate.metric.clear()
@@ -218,7 +219,7 @@ class NewtonSearch(Record):
         self.pace.is_fresh = False
         guide.after_trial(batch.is_finite)
         if not batch.is_finite:
-            referee.back_away(length if length > 0.0 else referee.radius)
+            self.back_away(it)
             return
         after = add_rows(guide.trial.J, 1.0, estimate.y, copy(batch.mean(), np.empty(it.n)))
         spread = 1.0 / estimate.pool.count + 1.0 / batch.count
@@ -239,6 +240,14 @@ class NewtonSearch(Record):
             estimate.pool.discount(FORGETTING * referee.surprise * spread)
         estimate.pool.add(guide.trial.x, batch.mean(), guide.trial.J, float(batch.count))
         self.move(it)
+
+    def back_away(self, it: Iterate) -> None:
+        """From a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""
+        guide, referee, length = self.guide, self.referee, self.subproblem.length
+        if self.units.learn_domain(guide.here.x, guide.trial.x, self.batch.total):
+            self.units.renew(it, guide.here.x, self.noise)
+        elif not (guide.is_approaching() and DETOUR * guide.here.distance > length):
+            referee.back_away(length if length > 0.0 else referee.radius)
 
     def rate(self) -> None:
         sub, estimate = self.subproblem, self.estimate

@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.linalg.active_set import ActiveSet
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, copy, dot, fill, multiply, norm, pick, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, dot, fill, multiply, norm, pick, rows_times
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.guide import Guide
@@ -13,6 +13,8 @@ from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 OVERSHOOT, DAMPING_TRIALS = 1.3, 12  # A step may exceed the radius by this factor.
 # The damping starts this far below that of the last step, and never below this share of gradient over radius.
 RELAXATION, LEAST_DAMPING = 0.1, 1e-10
+KEPT, LEAST_KEPT = 1e3, 1e-6  # Of a limit's pressure, this many times the unbalanced gradient stays, and this share.
+DETOUR = 5.0  # A step that must meet the constraints may be this many times as long as the way to them.
 
 
 class Subproblem(Record):
@@ -28,14 +30,15 @@ class Subproblem(Record):
         self.side, self.y = np.zeros((2, it.m + it.n))
         self.examples = np.zeros((EXAMPLES, it.n))
         self.s, self.w, self.g, self.work = np.zeros((4, it.n))
-        self.known, self.is_first = np.zeros(it.m), True
+        self.known, self.is_first = np.zeros(it.m + it.n), True
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
     @compiled_once
     def solve(self, it: Iterate, guide: Guide, metric: Metric, g: Vector, radius: float) -> None:
-        """From the guide's present point. Constraints that are violated there get no worse."""
+        """From the guide's present point. Violated constraints get no worse; in a slow approach they are met."""
         J, units = guide.here.J, guide.sizes
         self.take_limits(it, guide)
+        radius = max(radius, DETOUR * guide.here.distance) if guide.is_approaching() else radius
         g = self.unbalanced(g, J, units)
         slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)  # A damping that keeps within the radius.
         relaxation = RELAXATION**2 if self.length < 0.5 * radius else RELAXATION
@@ -49,26 +52,36 @@ class Subproblem(Record):
             curvature = dot(self.w, self.w) / self.length**2
             self.damping = max(2.0 * self.damping, self.damping + curvature * (self.length / radius - 1.0))
         self.read_limits(it)
-        add_scaled(self.y[: it.m], 1.0, self.known, self.y[: it.m])
 
     def take_limits(self, it: Iterate, guide: Guide) -> None:
         m, steps, here, lower, upper = it.m, self.steps, guide.here, guide.feasibility.lower, guide.feasibility.upper
-        values = clip(here.c, lower[:m], upper[:m], self.known)
+        values = here.c if guide.is_approaching() else clip(here.c, lower[:m], upper[:m], self.known[:m])
         for i in range(m):
             steps.lower[i], steps.upper[i] = lower[i] - values[i], upper[i] - values[i]
         for i in range(self.bounded.size):
             j = self.bounded[i]
             steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
 
+    @compiled_once
     def unbalanced(self, g: Vector, J: Vector, units: Vector) -> Vector:
-        """g less what the equalities' last multipliers balance, which cannot change the step but costs precision."""
-        for i in range(self.known.size):
-            self.known[i] = self.y[i] if self.steps.lower[i] == self.steps.upper[i] else 0.0
-        rest = add_rows(J, 1.0, self.known, copy(g, self.g))
-        if norm(multiply(rest, units, self.work)) <= norm(multiply(g, units, self.work)):
-            return rest
-        fill(0.0, self.known)
-        return g
+        """g less most of what the last multipliers balance. That cannot change the step, but would cost precision.
+
+        An inequality keeps enough of its multiplier to stay active.
+        """
+        m, known, whole = J.shape[0], self.known, norm(multiply(g, units, self.work))
+        rest = norm(multiply(self.balanced(g, J, self.y), units, self.work))
+        fill(0.0, known)
+        if not rest <= whole:
+            return g
+        for k in np.nonzero(self.y)[0]:
+            pressure = abs(self.y[k]) * (norm(multiply(J[k], units, self.work)) if k < m else units[k - m])
+            is_equality = k < m and self.steps.lower[k] == self.steps.upper[k]
+            kept = 0.0 if is_equality else min(1.0, max(LEAST_KEPT, KEPT * rest / (pressure + 1e-300)))
+            known[k] = (1.0 - kept) * self.y[k]
+        return self.balanced(g, J, known)
+
+    def balanced(self, g: Vector, J: Vector, y: Vector) -> Vector:
+        return add_rows(J, 1.0, y[: J.shape[0]], add_scaled(g, 1.0, y[J.shape[0] :], self.g))
 
     def stay(self) -> None:
         fill(0.0, self.s)
@@ -91,9 +104,10 @@ class Subproblem(Record):
         self.gain = dot(self.w, self.w)
         for i in range(steps.m):
             k = i if i < m else m + self.bounded[i - m]
-            self.side[k], self.y[k] = 1.0 if steps.lower[i] == steps.upper[i] else steps.side[i], steps.y[i]
-            if steps.side[i] != 0.0:
-                self.gain += steps.y[i] * (steps.upper[i] if steps.side[i] > 0.0 else steps.lower[i])
+            self.side[k] = 1.0 if steps.lower[i] == steps.upper[i] else steps.side[i]
+            self.y[k] = steps.y[i] + self.known[k] if self.side[k] != 0.0 else 0.0
+            if self.side[k] != 0.0:
+                self.gain += self.y[k] * (steps.upper[i] if self.side[k] > 0.0 else steps.lower[i])
 
     def endpoint(self, it: Iterate, x: Vector) -> Vector:
         """x + s, exactly on the bounds that hold it; valid until the next call of any method."""

@@ -39,14 +39,18 @@ class Survey(Record):
         self.x, self.sizes, self.base, self.near, self.far, self.first = np.zeros((6, n))
         self.y, self.c = np.zeros((2, it.m))
         self.count, self.index, self.tries, self.repeats, self.wanted = 0, 0, 0, 1, 0.0
-        self.is_central, self.is_shifted, self.at_far = False, False, False
+        self.is_central, self.at_far = False, False
+        self.shift, self.stiffest = 0.0, 0.0  # How far bounds have moved the probe, and the largest curvature so far.
 
     @compiled_once
     def plan(self, guide: Guide, side: Vector, estimate: Estimate, noise: Noise, radius: float, repeats: int) -> None:
         """On the face of the limits with these sides, with `repeats` samples at each point."""
         self.x, self.sizes, self.y, self.base = guide.here.x, guide.sizes, estimate.y, estimate.at(guide.here.x)
+        if guide.is_approaching():  # Steps then cross the rows, and need the curvature there.
+            side = side.copy()
+            side[: self.y.size] = 0.0
         self.face.take(guide.here.J, side, self.sizes)
-        self.count, self.index, self.tries = self.face.freedom, 0, 0
+        self.count, self.index, self.tries, self.stiffest = self.face.freedom, 0, 0, 0.0
         self.repeats, self.is_central = repeats, noise.is_random
         self.find_directions(estimate.metric)
         rounding, slope = estimate.rounding(self.x), np.sqrt(self.face.score(self.base)) / radius
@@ -87,8 +91,8 @@ class Survey(Record):
         half = self.lengths[i] * direction
         centre = self.x if self.is_central else self.x + half
         inside = clip(centre, lower + np.abs(half), upper - np.abs(half), np.empty(it.n))
-        self.is_shifted = norm_inf(inside - centre) > 0.0
-        self.at_far = not self.is_central and not self.is_shifted
+        self.shift = norm((inside - centre) / self.sizes)
+        self.at_far = not self.is_central and self.shift == 0.0
         add_scaled(inside, -1.0, half, self.near)
         add_scaled(inside, 1.0, half, self.far)
         copy(self.base, self.first)
@@ -116,7 +120,7 @@ class Survey(Record):
             self.changes[i] = (last - self.first) * self.sizes / (2.0 * self.lengths[i])
         else:
             self.changes[i] = self.expected[i] * self.directions[i]
-        self.index, self.tries = i + 1, 0
+        self.index, self.tries, self.stiffest = i + 1, 0, max(self.stiffest, norm(self.changes[i]))
         return self.aim(it) if self.index < self.count else self.far
 
     @compiled_once
@@ -125,8 +129,8 @@ class Survey(Record):
         length = self.lengths[self.index]
         odd = np.sqrt(self.face.score(0.5 * (last - self.first)))
         even = np.sqrt(self.face.score(0.5 * (last + self.first) - self.base))
-        # A probe that a bound has shifted has an even part as large as the odd one, however linear the gradient is.
-        if even > max(CURVED * self.wanted, (LOPSIDED + self.is_shifted) * odd) and length > SHORTEST:
+        by_shift = CURVED * self.shift * max(self.stiffest, odd / length)  # However linear the gradient is.
+        if even > max(CURVED * self.wanted + by_shift, LOPSIDED * odd) and length > SHORTEST:
             return max(DEEPEST_RETREAT, float(np.sqrt(self.wanted / even)))
         is_faint = odd < FAINT * self.wanted and LENGTHENING * length < self.longest[self.index]
         return LENGTHENING * self.tries if is_faint else 1.0

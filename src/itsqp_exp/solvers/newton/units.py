@@ -11,6 +11,7 @@ NEGLIGIBLE = 1e-12  # An entry below this share of the largest is a rounded zero
 # Without noise, a size lies this far from the start's typical entry to its own, in logarithms: an entry may be small
 # because of its unit, or because it is near zero.
 OWN_SHARE = 0.5
+CLOSER = 1e-3  # The least size of a variable that may not cross zero, over its magnitude when that is found.
 NARROWEST = 1e-6  # Close bounds shrink a variable's size to at least this share.
 # In the variables' sizes, an entry's noise counts as at least this share of the typical one.
 LEAST_NOISE = 0.1
@@ -45,6 +46,16 @@ class Units(Record):
         for j in range(it.n):
             base[j] *= size * (abs(start[j]) / size) ** own if abs(start[j]) > least else size
         self.renew(it, it.x, noise)
+
+    @compiled_once
+    def learn_domain(self, x: Vector, trial: Vector, gradient: Vector) -> bool:
+        """A variable whose gradient ceased to be finite as it crossed zero is measured by its own magnitude."""
+        found = False
+        for j in range(x.size):
+            is_culprit = x[j] != 0.0 and x[j] * trial[j] <= 0.0 and not np.isfinite(gradient[j])
+            if is_culprit and self.adapts and self.sizes[j] > 2.0 * abs(x[j]):
+                self.base[j], found = CLOSER * abs(x[j]), True
+        return found
 
     @compiled_once
     def renew(self, it: Iterate, x: Vector, noise: Noise) -> None:
