@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, dot, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, divide, dot, multiply, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.newton.guide import Position
 from itsqp_exp.solvers.newton.metric import Metric
@@ -10,6 +10,7 @@ from itsqp_exp.solvers.newton.noise import Noise
 from itsqp_exp.solvers.newton.samples import Pool
 
 EPSILON = 1e-15  # The relative error of a gradient's terms.
+WANDER = 0.5  # Where f is flat, the pool's noise moves each variable by about this share of its size.
 TRUSTED = 2.0  # Curvature that is this many standard errors beyond what a step has met is not there.
 
 
@@ -28,11 +29,18 @@ class Estimate(Record):
         g = self.metric.times(self.from_pool(x))
         return add_rows(self.pool.J, 1.0, self.y, add_scaled(g, 1.0, self.pool.g, g))
 
+    def be_cautious(self, caution: float, noise: Noise, sizes: Vector) -> None:
+        self.metric.caution = caution
+        scaled(
+            1.0 / (WANDER * np.sqrt(self.pool.count)), divide(noise.deviation, sizes, self.offset), self.metric.tether
+        )
+
     @compiled_once
     def renew(self, here: Position) -> None:
         """Set `g` to the objective's gradient in the cautious model, whose minimum does not depend on `here`."""
         lagrangian = self.at(here.x)
         add_scaled(lagrangian, self.metric.caution, self.metric.hidden(self.offset), lagrangian)
+        add_scaled(lagrangian, 1.0, multiply(self.metric.tether, self.offset, self.offset), lagrangian)
         copy(add_rows(here.J, -1.0, self.y, lagrangian), self.g)
 
     @compiled_once

@@ -12,13 +12,14 @@ LEAST_CURVATURE = 0.2  # Powell's damping: a secant update lowers the curvature 
 class Metric(Record):
     """B is the curvature that has been measured, and `doubt` what the noise may have hidden.
 
-    Steps take B + caution * doubt. After `factorize`, the rows of `basis` are conjugate and of length 1 in that sum
-    plus the damping.
+    Steps take B + caution * doubt + diag(tether). After `factorize`, the rows of `basis` are conjugate and of length 1
+    in that sum plus the damping.
     """
 
     def __init__(self, n: int) -> None:
         self.B, self.doubt, self.L, self.basis = np.zeros((4, n, n))
-        self.work, self.caution = np.zeros(n), 1.0
+        self.tether, self.work = np.zeros((2, n))
+        self.caution = 1.0
 
     def clear(self) -> None:
         for j in range(self.work.size):
@@ -59,9 +60,9 @@ class Metric(Record):
 
     @compiled_once
     def factorize(self, damping: float, units: Vector) -> None:
-        """Cholesky's L L' = B + caution * doubt + damping / units^2, held by columns, and its inverse."""
+        """Cholesky's factor L, held by columns, and its inverse. The damping is in the variables' units."""
         for j in range(units.size):
-            least = JITTER * (abs(self.B[j, j]) + self.doubt[j, j]) + damping / units[j] ** 2
+            least = JITTER * (abs(self.B[j, j]) + self.doubt[j, j]) + self.tether[j] + damping / units[j] ** 2
             earlier, column = self.work[:j], self.L[j]
             earlier[:] = self.L[:j, j]
             add_rows(self.L, -1.0, earlier, add_scaled(self.B[j], self.caution, self.doubt[j], column))

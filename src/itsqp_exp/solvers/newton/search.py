@@ -123,7 +123,7 @@ class NewtonSearch(Record):
     def plan_step(self, it: Iterate) -> None:
         estimate, referee, guide, sub = self.estimate, self.referee, self.guide, self.subproblem
         self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
-        estimate.metric.caution = self.pace.caution()
+        estimate.be_cautious(self.pace.caution(), self.noise, guide.sizes)
         guide.tighten(it)
         estimate.renew(guide.here)
         self.solve(it)
@@ -262,7 +262,8 @@ class NewtonSearch(Record):
         if self.phase == TRIAL and self.batch.count > 0 and self.noise.is_random:
             self.judge(it)
         if self.referee.is_consistent and self.noise.is_random and not self.guide.is_approaching():
-            self.survey.curvature.downward, self.estimate.metric.caution = 0.0, 1.0
+            self.survey.curvature.downward = 0.0
+            self.estimate.be_cautious(1.0, self.noise, self.guide.sizes)
             self.estimate.renew(self.guide.here)
             self.solve(it)
             self.place_trial(it)

@@ -124,12 +124,12 @@ class Subproblem(Record):
     def scatter(self, metric: Metric, units: Vector, noise: Noise) -> tuple[Vector, float]:
         """After `chance_gain`: the deviation in each entry of the steps that the noise of one sample causes.
 
-        With it comes the largest share of such a step's curvature that is doubt or damping, and so not measured.
+        With it comes the largest share of such a step's curvature that has not been measured.
         """
         squares, unmeasured = np.zeros(self.s.size), 0.0
         for i in range(noise.count()):
             step = add_rows(metric.basis, 1.0, self.examples[i], fill(0.0, self.work))
-            unsure = dot(step, metric.hidden(step)) + self.damping * norm(step / units) ** 2
+            unsure = dot(step, metric.hidden(step) + metric.tether * step) + self.damping * norm(step / units) ** 2
             unmeasured = max(unmeasured, unsure / (dot(self.examples[i], self.examples[i]) + 1e-300))
             add_scaled(squares, 1.0 / noise.count(), multiply(step, step, step), squares)
         return np.sqrt(squares), unmeasured

@@ -7,7 +7,7 @@ from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.noise import Noise
 
-NEGLIGIBLE = 1e-12  # An entry below this share of the largest is a rounded zero.
+NEGLIGIBLE = 1e-9  # An entry below this share of the largest is a rounded zero.
 # Without noise, a size lies this far from the start's typical entry to its own, in logarithms: an entry may be small
 # because of its unit, or because it is near zero.
 OWN_SHARE = 0.5
