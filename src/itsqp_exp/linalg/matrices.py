@@ -97,7 +97,7 @@ class MatrixJacobian(Jacobian):
         return self.factors().rank
 
     def row_norms(self, out: Vector, order: float) -> Vector:
-        out[:] = _row_norms(self.held[0], order)
+        out[:] = row_norms(self.held[0], order)
         return out
 
     def toarray(self) -> Vector:
@@ -108,10 +108,10 @@ class MatrixJacobian(Jacobian):
         return array
 
     def distance(self, other: Any) -> float:
-        return float(np.linalg.norm(_row_norms(self.held[0] - other.held[0], 2.0)))
+        return float(np.linalg.norm(row_norms(self.held[0] - other.held[0], 2.0)))
 
 
-def _row_norms(matrix: Any, order: float) -> Any:
+def row_norms(matrix: Any, order: float) -> Any:
     """Exact for a matrix. For an operator, the 2-norms as estimated from a few fixed random products."""
     if isinstance(matrix, LinearOperator):
         rng = np.random.default_rng(0)

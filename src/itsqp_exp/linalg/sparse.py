@@ -16,6 +16,11 @@ SHIFT = 1e-13
 _REFINEMENTS = 30
 
 
+def is_crowded(counts: Any, m: int) -> Any:
+    """Whether columns with these numbers of entries would fill in the Gram matrix of m rows."""
+    return counts > max(200, 10 * np.sqrt(m))
+
+
 class SparseFactor:
     """A sparse factorization of J J' + SHIFT I. Columns that would fill it in form a border."""
 
@@ -26,7 +31,7 @@ class SparseFactor:
         self.unit = sparse.csr_array(sparse.diags_array(self.scales) @ matrix)
         self.unit.data[~np.isfinite(self.unit.data)] = 0.0  # The products with J still show the NaN.
         self.transposed = self.unit.T
-        crowded = np.bincount(self.unit.indices, minlength=matrix.shape[1]) > max(200, 10 * np.sqrt(m))
+        crowded = is_crowded(np.bincount(self.unit.indices, minlength=matrix.shape[1]), m)
         own, border = self.unit[:, ~crowded], self.unit[:, crowded]
         gram, self.padding = own @ own.T, np.zeros(border.shape[1])
 

@@ -1,0 +1,190 @@
+"""The nearest point of a large polyhedron, by Newton's method on the multipliers of its rows."""
+
+import numpy as np
+
+from itsqp_exp.linalg.dual_point import DualPoint, Projection
+from itsqp_exp.linalg.gram import Gram, Mask
+from itsqp_exp.linalg.jacobian import Jacobian
+from itsqp_exp.linalg.matrices import MatrixJacobian
+from itsqp_exp.linalg.polyhedron import Polyhedron
+from itsqp_exp.linalg.unit_rows import UnitRows
+from itsqp_exp.linalg.vectors import norm, norm_inf
+from itsqp_exp.native.record import Vector
+
+# A residual below the first share of the point's largest entry is rounding error. So is one below the second, if a
+# Newton step cannot lower it to STALLED of itself.
+ROUNDING, NEAR_ROUNDING, STALLED = 1e-14, 1e-11, 0.9
+# Multipliers this many times as long as the move mean that rows contradict each other.
+STRAIN = 1e8
+# Small dampings are reached through these squares, since each makes the next one's active set easy to find.
+SOFTNESSES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+MAX_SOFTNESS = 1e18
+FORGET = 1e-3  # The last multipliers are dropped if the problem has shrunk to this share.
+CAUTION = 0.1  # The weight of the curvature that a cautious round adds.
+MAX_ROUNDS = 500
+
+
+class DualNewton(Polyhedron):
+    """For a `MatrixJacobian` of any storage. Inside, rows have length 1 and variables are in their units.
+
+    Given the rows' multipliers y, the point is clip(z - A'y), so any number of bounds and rows change in one round.
+    Each round raises the dual function, so no state comes back. Singular values of the active rows below about 1e-6
+    count as zero.
+    """
+
+    def __init__(self, m: int, n: int) -> None:
+        super().__init__(m, n)
+        self.A: UnitRows
+        self.gram, self.rounds = Gram(), 0
+        self.dual, self.hard, self.scale = np.zeros(m), np.zeros(m), 0.0  # `dual` solved a problem of this scale.
+
+    def load(self, J: Jacobian) -> None:
+        assert isinstance(J, MatrixJacobian)
+        if not (hasattr(self, "A") and self.A.is_of(J, self.units)):
+            with np.errstate(all="ignore"):
+                self.A = UnitRows(J, self.units)
+            self.lengths = self.A.lengths
+
+    @np.errstate(all="ignore")
+    def nearest(self, z: Vector, out: Vector) -> Vector:
+        task, self.contradictory = self.task(z / self.units, self.hard), False
+        if not _is_defined(task):
+            return self.undefined(out)
+        point = self.warm_start(task)
+        if not self.ascend(point, gives_up=True):
+            self.contradictory = True
+            values = self.least_squares(task, np.full(self.m, SOFTNESSES[-1])).values
+            point = DualPoint(task._replace(low=np.minimum(task.low, values), high=np.maximum(task.high, values)))
+            self.ascend(point)
+        return self.answer(point, out)
+
+    @np.errstate(all="ignore")
+    def damped(self, damping: float, own_units: bool, out: Vector) -> Vector:
+        softness = (damping / (self.lengths if own_units else np.ones(self.m))) ** 2
+        task = self.task(np.zeros(self.n), np.clip(softness, SOFTNESSES[-1], MAX_SOFTNESS))
+        if not _is_defined(task):
+            return self.undefined(out)
+        return self.answer(self.least_squares(task, task.softness), out)
+
+    @np.errstate(all="ignore")
+    def along_face(self, z: Vector, out: Vector) -> Vector:
+        rows, D = self.side[: self.m] != 0.0, (self.side[self.m :] == 0.0).astype(float)
+        p = D * z / self.units
+        if not (self.A.is_finite and np.isfinite(tolerance := ROUNDING * norm_inf(p))):
+            out[:] = np.nan
+            return out
+        previous = np.inf
+        while rows.any() and tolerance < (error := norm(r := rows * (self.A.matrix @ p))) < STALLED * previous:
+            p -= D * (self.A.transposed @ self.gram.solve(self.A, rows, D, self.hard, r))
+            previous = error
+        return np.multiply(p, self.units, out=out)
+
+    def task(self, z: Vector, softness: Vector) -> Projection:
+        m, lower, upper = self.m, self.lower, self.upper
+        rows = lower[:m] / self.lengths, upper[:m] / self.lengths
+        return Projection(self.A, z, *rows, lower[m:] / self.units, upper[m:] / self.units, softness)
+
+    def undefined(self, out: Vector) -> Vector:
+        self.side[:], self.dual[:], self.y[:], out[:] = 0.0, 0.0, np.nan, np.nan
+        return out
+
+    def answer(self, point: DualPoint, out: Vector) -> Vector:
+        m, task, pull = self.m, point.task, point.w - point.p
+        self.dual = point.y
+        self.y[:m], self.y[m:] = point.y / self.lengths, pull / self.units
+        self.side[:m] = np.where(point.is_equality & (point.y == 0.0), 1.0, np.sign(point.y))
+        self.side[m:] = np.where((task.p_low == task.p_high) & (pull == 0.0), 1.0, np.sign(pull))
+        np.clip(point.p * self.units, self.lower[m:], self.upper[m:], out=out)
+        np.copyto(out, self.lower[m:], where=point.p == task.p_low)
+        np.copyto(out, self.upper[m:], where=point.p == task.p_high)
+        return out
+
+    def least_squares(self, task: Projection, softness: Vector) -> DualPoint:
+        point = DualPoint(task._replace(z=np.zeros(self.n)))
+        for least in SOFTNESSES:
+            point.task = point.task._replace(softness=np.maximum(softness, least))
+            point.evaluate()
+            self.ascend(point)
+            if (softness >= least).all():
+                break
+        return point
+
+    def warm_start(self, task: Projection) -> DualPoint:
+        """The best of three: no multipliers, the last ones, and those that the last sides now give."""
+        m, point = self.m, DualPoint(task)
+        before, self.scale = self.scale, max(norm_inf(task.z), point.error)
+        side, targets = self.side[:m], np.where(self.side[:m] > 0.0, task.high, task.low)
+        rows = (side != 0.0) & np.isfinite(targets)
+        if point.error == 0.0 or not rows.any():
+            return point
+        last = self.dual * rows if self.scale > FORGET * before else np.zeros(m)
+        held = np.where(self.side[m:] > 0.0, task.p_high, task.p_low)
+        free = (self.side[m:] == 0.0) | ~np.isfinite(held)
+        p = np.where(free, task.z + point.shift_of(last), held)
+        solved = last + self.gram.solve(task.A, rows, free.astype(float), self.hard, task.A.matrix @ p - targets)
+        solved[(side * solved < 0.0) & ~point.is_equality] = 0.0
+        slopes, best, chosen = np.where(rows, point.values - targets, 0.0), 0.0, None
+        for y in (last, solved):
+            shift = point.shift_of(y)
+            if (gain := slopes @ y - point.loss(y, shift)) > best and norm(y) < STRAIN * norm(shift):
+                best, chosen = gain, (y, shift)
+        if chosen is not None:
+            point.move(*chosen)
+        return point
+
+    def ascend(self, point: DualPoint, gives_up: bool = False) -> bool:
+        """Maximize the dual function. False if it `gives_up` because rows contradict each other."""
+        task, cautious = point.task, False
+        size = norm_inf(np.clip(task.z, task.p_low, task.p_high))
+        for _ in range(MAX_ROUNDS):
+            scale = max(size, norm_inf(point.p), norm_inf(task.softness * point.y))
+            if point.error <= ROUNDING * scale:
+                return True
+            self.rounds += 1
+            rows, free, before = _working_rows(point, ROUNDING * scale), point.free(), norm(point.residual)
+            D, E = _cautious_curvature(point, free) if cautious else (free.astype(float), task.softness)
+            taken = point.search(self.gram.solve(task.A, rows, D, E, point.residual), self.gram.shift)
+            if gives_up and norm(point.y) > STRAIN * max(norm(point.p - task.z), norm(point.residual)):
+                return False
+            same_face = np.array_equal(free, point.free()) and np.array_equal(
+                rows, _working_rows(point, ROUNDING * scale)
+            )
+            if not norm(point.residual) < STALLED * before:
+                if point.error <= NEAR_ROUNDING * scale:
+                    return True
+                if same_face and not cautious and self.gram.is_accurate and taken > 0.5:
+                    return not gives_up or point.error <= NEAR_ROUNDING * norm_inf(task.z)
+            cautious = not same_face and (cautious or taken < 0.5)
+        self.capped += 1
+        return True
+
+
+def _is_defined(task: Projection) -> bool:
+    limits = (task.low, task.high, task.p_low, task.p_high, task.softness)
+    if not (task.A.is_finite and np.isfinite(task.z).all()) or any(np.isnan(part).any() for part in limits):
+        return False
+    return not ((task.low == np.inf).any() or (task.high == -np.inf).any())
+
+
+def _working_rows(point: DualPoint, tolerance: float) -> Mask:
+    """Rows with multipliers, and violated ones. Of those, only the worst join if they far outnumber the variables."""
+    rows = point.is_equality | (point.y != 0.0)
+    joining = np.flatnonzero(~rows & (np.abs(point.residual) > tolerance))
+    room = max(point.p.size, int(rows.sum()))
+    if joining.size > room:
+        joining = joining[np.argpartition(-np.abs(point.residual[joining]), room)[:room]]
+    rows[joining] = True
+    return rows
+
+
+def _cautious_curvature(point: DualPoint, free: Mask) -> tuple[Vector, Vector]:
+    """D and E for a step that foresees the kinks ahead, by secants that vanish with the residual.
+
+    Where the active rows are dependent, a plain Newton step is huge, and the first kink stops it for all rows.
+    """
+    task, r = point.task, np.abs(point.residual)
+    pull, gap = np.abs(point.shift_of(point.residual)), np.abs(point.w - point.p)
+    may_return = ~free & (pull > 0.0) & (task.p_low < task.p_high)
+    D = np.where(may_return, CAUTION * pull / (pull + gap), free)
+    E = np.where(~point.is_equality & (r > 0.0), CAUTION * r / (r + np.abs(point.y)), 0.0)
+    return D, task.softness + E
