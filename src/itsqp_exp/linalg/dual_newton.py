@@ -1,9 +1,13 @@
 """The nearest point of a large polyhedron, by Newton's method on the multipliers of its rows."""
 
+import copy
+from enum import Enum
+
 import numpy as np
 
 from itsqp_exp.linalg.dual_point import DualPoint, Projection
 from itsqp_exp.linalg.gram import Gram, Mask
+from itsqp_exp.linalg.interior import InteriorPoint
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.polyhedron import Polyhedron
@@ -20,22 +24,29 @@ STRAIN = 1e8
 SOFTNESSES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MAX_SOFTNESS = 1e18
 FORGET = 1e-3  # The last multipliers are dropped if the problem has shrunk to this share.
-CAUTION = 0.1  # The weight of the curvature that a cautious round adds.
-MAX_ROUNDS = 500
+# After the first number of rounds an interior-point method gives a new start, from which the second is the cap.
+PATIENCE, MAX_ROUNDS = 20, 60
+ACCEPTABLE = 1e-7  # A solve that ends with a larger error, or at a larger softness than asked, counts as capped.
+
+
+class Ending(Enum):
+    SOLVED = "the residual is rounding error"
+    SLOW = "the rounds ran out"
+    STRAINED = "rows contradict each other, or nearly"
 
 
 class DualNewton(Polyhedron):
     """For a `MatrixJacobian` of any storage. Inside, rows have length 1 and variables are in their units.
 
     Given the rows' multipliers y, the point is clip(z - A'y), so any number of bounds and rows change in one round.
-    Each round raises the dual function, so no state comes back. Singular values of the active rows below about 1e-6
-    count as zero.
+    Each round raises the dual function, and there is one restart at most, so it cannot cycle. Singular values of the
+    active rows below about 1e-6 count as zero.
     """
 
     def __init__(self, m: int, n: int) -> None:
         super().__init__(m, n)
         self.A: UnitRows
-        self.gram, self.rounds = Gram(), 0
+        self.gram = Gram()
         self.dual, self.hard, self.scale = np.zeros(m), np.zeros(m), 0.0  # `dual` solved a problem of this scale.
 
     def load(self, J: Jacobian) -> None:
@@ -51,11 +62,14 @@ class DualNewton(Polyhedron):
         if not _is_defined(task):
             return self.undefined(out)
         point = self.warm_start(task)
-        if not self.ascend(point, gives_up=True):
-            self.contradictory = True
-            values = self.least_squares(task, np.full(self.m, SOFTNESSES[-1])).values
+        if self.solve(point, PATIENCE) is not Ending.SOLVED:
+            closest = self.least_squares(task, np.full(self.m, SOFTNESSES[-1]))
+            values = closest.values
+            self.contradictory = norm(values - np.clip(values, task.low, task.high)) > norm(closest.p) / STRAIN
             point = DualPoint(task._replace(low=np.minimum(task.low, values), high=np.maximum(task.high, values)))
-            self.ascend(point)
+            self.solve(point, MAX_ROUNDS)
+            if not point.error <= ACCEPTABLE * max(norm_inf(point.p), norm_inf(task.z)):
+                self.capped += 1
         return self.answer(point, out)
 
     @np.errstate(all="ignore")
@@ -100,11 +114,18 @@ class DualNewton(Polyhedron):
         return out
 
     def least_squares(self, task: Projection, softness: Vector) -> DualPoint:
+        """Where rounding error defeats the last of the small dampings, the one before it stands."""
         point = DualPoint(task._replace(z=np.zeros(self.n)))
+        first = max(point.error, norm_inf(point.p))
         for least in SOFTNESSES:
-            point.task = point.task._replace(softness=np.maximum(softness, least))
-            point.evaluate()
-            self.ascend(point)
+            trial = copy.copy(point)
+            trial.task = point.task._replace(softness=np.maximum(softness, least))
+            trial.evaluate()
+            if self.solve(trial, MAX_ROUNDS) is Ending.SLOW and trial.error > ACCEPTABLE * first:
+                if least < ACCEPTABLE:
+                    break
+                self.capped += 1
+            point = trial
             if (softness >= least).all():
                 break
         return point
@@ -132,31 +153,31 @@ class DualNewton(Polyhedron):
             point.move(*chosen)
         return point
 
-    def ascend(self, point: DualPoint, gives_up: bool = False) -> bool:
-        """Maximize the dual function. False if it `gives_up` because rows contradict each other."""
-        task, cautious = point.task, False
-        size = norm_inf(np.clip(task.z, task.p_low, task.p_high))
-        for _ in range(MAX_ROUNDS):
+    def solve(self, point: DualPoint, rounds: int) -> Ending:
+        """Newton's method; and where that is slow, at most `rounds` more from an interior-point method's result."""
+        ending = self.ascend(point, PATIENCE)
+        if ending is Ending.SLOW:
+            point.restart(InteriorPoint(point, self.gram).multipliers())
+            ending = self.ascend(point, rounds)
+        return ending
+
+    def ascend(self, point: DualPoint, rounds: int) -> Ending:
+        """Maximize the dual function."""
+        task = point.task
+        size, is_hard = norm_inf(np.clip(task.z, task.p_low, task.p_high)), not task.softness.any()
+        for _ in range(rounds):
             scale = max(size, norm_inf(point.p), norm_inf(task.softness * point.y))
             if point.error <= ROUNDING * scale:
-                return True
-            self.rounds += 1
-            rows, free, before = _working_rows(point, ROUNDING * scale), point.free(), norm(point.residual)
-            D, E = _cautious_curvature(point, free) if cautious else (free.astype(float), task.softness)
-            taken = point.search(self.gram.solve(task.A, rows, D, E, point.residual), self.gram.shift)
-            if gives_up and norm(point.y) > STRAIN * max(norm(point.p - task.z), norm(point.residual)):
-                return False
-            same_face = np.array_equal(free, point.free()) and np.array_equal(
-                rows, _working_rows(point, ROUNDING * scale)
-            )
-            if not norm(point.residual) < STALLED * before:
-                if point.error <= NEAR_ROUNDING * scale:
-                    return True
-                if same_face and not cautious and self.gram.is_accurate and taken > 0.5:
-                    return not gives_up or point.error <= NEAR_ROUNDING * norm_inf(task.z)
-            cautious = not same_face and (cautious or taken < 0.5)
-        self.capped += 1
-        return True
+                return Ending.SOLVED
+            rows, before = _working_rows(point, ROUNDING * scale), norm(point.residual)
+            d = self.gram.solve(task.A, rows, point.free().astype(float), task.softness, point.residual)
+            point.search(d, self.gram.shift)
+            if is_hard and norm(point.y) > STRAIN * max(norm(point.p - task.z), norm(point.residual)):
+                return Ending.STRAINED
+            has_stalled = not norm(point.residual) < STALLED * before
+            if has_stalled and point.error <= max(NEAR_ROUNDING * scale, ROUNDING * norm_inf(task.z)):
+                return Ending.SOLVED
+        return Ending.SLOW
 
 
 def _is_defined(task: Projection) -> bool:
@@ -175,16 +196,3 @@ def _working_rows(point: DualPoint, tolerance: float) -> Mask:
         joining = joining[np.argpartition(-np.abs(point.residual[joining]), room)[:room]]
     rows[joining] = True
     return rows
-
-
-def _cautious_curvature(point: DualPoint, free: Mask) -> tuple[Vector, Vector]:
-    """D and E for a step that foresees the kinks ahead, by secants that vanish with the residual.
-
-    Where the active rows are dependent, a plain Newton step is huge, and the first kink stops it for all rows.
-    """
-    task, r = point.task, np.abs(point.residual)
-    pull, gap = np.abs(point.shift_of(point.residual)), np.abs(point.w - point.p)
-    may_return = ~free & (pull > 0.0) & (task.p_low < task.p_high)
-    D = np.where(may_return, CAUTION * pull / (pull + gap), free)
-    E = np.where(~point.is_equality & (r > 0.0), CAUTION * r / (r + np.abs(point.y)), 0.0)
-    return D, task.softness + E

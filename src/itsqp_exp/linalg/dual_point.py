@@ -53,6 +53,12 @@ class DualPoint:
         self.y, self.w = self.y + d, self.w + shift
         self.evaluate()
 
+    def restart(self, y: Vector) -> None:
+        """Go to these multipliers, less any whose sign has no limit."""
+        self.y = np.where(np.isfinite(np.where(y > 0.0, self.task.high, self.task.low)), y, 0.0)
+        self.w = self.task.z + self.shift_of(self.y)
+        self.evaluate()
+
     def shift_of(self, d: Vector) -> Vector:
         shift: Vector = self.task.A.transposed @ -d
         return shift
@@ -71,8 +77,8 @@ class DualPoint:
         moved = np.clip(beyond, task.p_low - self.p, task.p_high - self.p)
         return float(moved @ (beyond - 0.5 * moved) + 0.5 * d @ (task.softness * d))
 
-    def search(self, d: Vector, damping: float) -> float:
-        """Go uphill along d, holding at 0 each multiplier that gets there. Returns the share of d that was taken.
+    def search(self, d: Vector, damping: float) -> None:
+        """Go uphill along d, holding at 0 each multiplier that gets there.
 
         `damping` adds curvature, which keeps the step finite where the rows contradict each other.
         """
@@ -94,13 +100,11 @@ class DualPoint:
             shift = self.shift_of(bent)
             if self.loss(bent, shift) < (1.0 - SUFFICIENT) * (self.residual @ bent):
                 self.move(bent, shift)
-                return float(t)
-        if not self.residual @ d > 0.0:
-            return 0.0
-        shift = self.shift_of(d)
-        t = self.summit(d, shift, damping, first)
-        self.move(step(t), t * shift)
-        return t
+                return
+        if self.residual @ d > 0.0:
+            shift = self.shift_of(d)
+            t = self.summit(d, shift, damping, first)
+            self.move(step(t), t * shift)
 
     def summit(self, d: Vector, shift: Vector, damping: float, longest: float) -> float:
         """The best share of d up to `longest`; or 1, if that is nearly as good."""

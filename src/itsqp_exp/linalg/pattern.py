@@ -61,7 +61,7 @@ class PatternJacobian(Jacobian):
 
     def __init__(self, structure: Structure) -> None:
         super().__init__(*structure.shape)
-        self.starts, self.columns = structure.starts, structure.columns
+        self.structure, self.starts, self.columns = structure, structure.starts, structure.columns
         self.factor = np.zeros(structure.size)
         self.values, self.triangle = self.factor[: self.columns.size], self.factor[self.columns.size :]
         self.times_kernel, self.transpose_kernel = structure.products

@@ -4,13 +4,17 @@ from itsqp_exp.linalg.active_set import ActiveSet
 from itsqp_exp.linalg.dual_newton import DualNewton
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.matrices import MatrixJacobian
+from itsqp_exp.linalg.pattern import PatternJacobian
 from itsqp_exp.linalg.polyhedron import Polyhedron
+from itsqp_exp.linalg.subspace import Subspace
 
 # Uncompiled, the dense back end is the slower one beyond this many variables and rows, though it resolves more.
 DENSE_LIMITS = 300
 
 
-def polyhedron_for(J: Jacobian) -> Polyhedron:
-    """J need not have entries yet."""
+def polyhedron_for(J: Jacobian, has_limits: bool = True) -> Polyhedron:
+    """J need not have entries yet. Without `has_limits`, all rows must be equalities and no variable bounded."""
+    if isinstance(J, PatternJacobian) and not has_limits:
+        return Subspace(J)
     is_large = isinstance(J, MatrixJacobian) and J.m + J.n > DENSE_LIMITS
     return (DualNewton if is_large else ActiveSet)(J.m, J.n)

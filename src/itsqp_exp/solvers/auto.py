@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Literal
 
 from itsqp_exp.errors import Refusal
 from itsqp_exp.parameters import NonNegative
-from itsqp_exp.solvers.descent import Descent, LimitedDescent
+from itsqp_exp.solvers.descent import Descent
+from itsqp_exp.solvers.diagonal.search import DiagonalSearch
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.newton.search import NewtonSearch
@@ -14,49 +15,47 @@ from itsqp_exp.solvers.step_sizes import StepSizes
 # The metric is dense, and a step with it costs n^2 (n + m) operations.
 METRIC_VARIABLES, METRIC_ROWS = 300, 2_000
 MAX_METRIC_VARIABLES = 3_000
+FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
 
 
 @dataclass
 class Auto(Method):
     """Newton steps on a measured Hessian, with batches that grow as the gradient sinks into the noise.
 
-    A large problem gets projected gradient steps with momentum instead, to which `beta`, `stability`, `momentum`,
-    `dogleg` and `averaging` apply. Either way a step takes one sample.
+    A large problem gets projected gradient steps with momentum instead, in a learned diagonal metric. `beta`,
+    `stability`, `momentum` and `averaging` apply to those, and `dogleg` to `metric=none` on equalities alone, which
+    ignores `tol`. In each case a step takes one sample.
     """
 
     stability: bool = True
     momentum: bool = True
     dogleg: bool = True
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
-    metric: Literal["by_size", "learned", "none"] = "by_size"
+    metric: Literal["by_size", "learned", "diagonal", "none"] = "by_size"
     tol: NonNegative = 0.0
     takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         self.search: Any
-        if self.learns_metric(it):
+        metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
+        if metric == "learned":
             self.search = NewtonSearch(it, self.tol, self.u)
+        elif metric == "none" and not it.has_limits:
+            self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)
         else:
-            sizes = StepSizes(it.n, self.beta, self.stability, self.momentum)
-            self.search = (LimitedDescent if it.has_limits else Descent)(
-                it, sizes, self.dogleg, self.averaging, self.u, self.v
-            )
+            self.search = DiagonalSearch(it, sizes, metric == "diagonal", self.averaging, self.tol, self.u, self.v)
 
-    def learns_metric(self, it: Iterate) -> bool:
+    def metric_for(self, it: Iterate) -> str:
         if self.metric == "learned" and max(it.n, it.m) > MAX_METRIC_VARIABLES:
             raise Refusal(
                 f"metric=learned takes at most {MAX_METRIC_VARIABLES:,} variables and constraints; leave it out."
             )
         if self.metric != "by_size":
-            return self.metric == "learned"
-        sets_descent = (self.beta, self.stability, self.momentum, self.dogleg, self.averaging) != (
-            1,
-            True,
-            True,
-            True,
-            "adaptive",
-        )
-        return it.n <= METRIC_VARIABLES and it.m <= METRIC_ROWS and not sets_descent
+            return self.metric
+        if it.n > METRIC_VARIABLES or it.m > METRIC_ROWS:
+            return "diagonal"
+        sets_descent = any(getattr(self, name) != getattr(Auto, name) for name in FIRST_ORDER_PARAMETERS)
+        return "none" if sets_descent else "learned"
 
     def step(self, it: Iterate) -> None:
         self.search.step(it)

@@ -12,6 +12,10 @@ from itsqp_exp.solvers.restoration import Restoration
 STARTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 31 / 32)
 
 
+def window_starts(averaging: str) -> tuple[float, ...]:
+    return (0.5,) if averaging == "half" else STARTS
+
+
 @jitable
 def steepest_descent(it: Iterate, g: Vector, u: Vector) -> Vector:
     """u = -P g."""

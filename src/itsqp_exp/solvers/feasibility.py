@@ -3,6 +3,7 @@
 import numpy as np
 
 from itsqp_exp.linalg.polyhedra import polyhedron_for
+from itsqp_exp.linalg.polyhedron import Polyhedron
 from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, excess, norm, pick
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
@@ -38,8 +39,8 @@ class Feasibility(Record):
     `restore`, `steps` holds J at the point, `c` the values, and `distance` the norm of the rows' distances.
     """
 
-    def __init__(self, it: Iterate) -> None:
-        self.steps = polyhedron_for(it.J)
+    def __init__(self, it: Iterate, steps: Polyhedron | None = None) -> None:
+        self.steps = steps or polyhedron_for(it.J)
         self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()
         self.c, self.other_c, self.work = np.zeros((3, it.m))
         self.p, self.trial, self.zero = np.zeros((3, it.n))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, norm, scaled
+from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, dot, multiply, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.averaging import STARTS, NoiseMeter, TailAverage
+from itsqp_exp.solvers.diagonal.knobs import Knobs
 from itsqp_exp.solvers.feasibility import Feasibility
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.restoration import PULL_BACK_STEPS
@@ -21,23 +22,28 @@ class LimitedAverage(Record):
     One sample cannot tell which limits are active, so the sums hold whole gradients.
     """
 
-    def __init__(self, it: Iterate, starts: tuple[float, ...] = STARTS) -> None:
-        self.sums, self.noise, self.feasibility = (
-            TailAverage(it.n, it.budget, starts),
-            NoiseMeter(it.n),
-            Feasibility(it),
-        )
-        self.previous_x = it.x.copy()
-        self.best_x, self.g, self.d, self.zero = np.zeros((4, it.n))
+    def __init__(self, it: Iterate, starts: tuple[float, ...] = STARTS, feasibility: Feasibility | None = None) -> None:
+        self.k = Knobs()
+        self.sums, self.noise = TailAverage(it.n, it.budget, starts), NoiseMeter(it.n)
+        self.feasibility = feasibility or Feasibility(it)
+        self.units = self.feasibility.steps.units
+        self.previous_x, self.recent_x = it.x.copy(), it.x.copy()
+        self.recent_g, self.best_x, self.g, self.d = np.zeros((4, it.n))
         self.side = np.zeros(it.m + it.n)
         self.stride, self.error = 0.0, np.inf  # The recent length of a step, and the best squared error so far.
+        self.scatter, self.covariance = 0.0, 0.0
 
+    @compiled_once
     def add(self, x: Vector, g: Vector, spent: int) -> None:
-        count = self.sums.count
-        length = norm(add_scaled(x, -1.0, self.previous_x, self.d))
-        self.stride += min(1.0, 20.0 / (count + 1)) * (length - self.stride)
+        weight = min(1.0, 20.0 / (self.sums.count + 1))
+        self.stride += weight * (self.feasibility.length(add_scaled(x, -1.0, self.previous_x, self.d)) - self.stride)
         copy(x, self.previous_x)
-        self.noise.observe(g, count)
+        away, pull = add_scaled(x, -1.0, self.recent_x, self.d), add_scaled(g, -1.0, self.recent_g, self.g)
+        add_scaled(self.recent_x, weight, away, self.recent_x)
+        add_scaled(self.recent_g, weight, pull, self.recent_g)
+        self.covariance += weight * (dot(away, pull) - self.covariance)
+        self.scatter += weight * (self.feasibility.length(away) ** 2 - self.scatter)
+        self.noise.observe(multiply(g, self.units, self.g), self.sums.count)
         self.sums.add(x, g, spent)
 
     @compiled_once
@@ -45,28 +51,44 @@ class LimitedAverage(Record):
         sums = self.sums
         self.error = np.inf
         copy(it.x, self.best_x)
-        self.consider(it, self.noise.previous_u, 1)
+        self.consider(it, divide(self.noise.previous_u, self.units, self.g), 1)
         for j in range(sums.opened if may_average else 0):
             length = sums.count - sums.starts[j]
             scaled(1.0 / length, add_scaled(sums.x_sum, -1.0, sums.x_before[j], it.x), it.x)
             self.consider(
                 it, scaled(1.0 / length, add_scaled(sums.u_sum, -1.0, sums.u_before[j], self.g), self.g), length
             )
+        self.settle(it)
+
+    def finish_at(self, it: Iterate, x: Vector, g: Vector, length: int) -> None:
+        """End on a window of the caller's, with these means."""
+        self.error = np.inf
+        copy(copy(x, it.x), self.best_x)
+        self.consider(it, g, length)
+        self.settle(it)
+
+    def settle(self, it: Iterate) -> None:
         self.feasibility.hold(it, self.side)
         self.feasibility.pull_back(it, copy(self.best_x, it.x), 1.0, PULL_BACK_STEPS)
 
+    @compiled_once
     def consider(self, it: Iterate, g: Vector, length: int) -> None:
         """`it.x` as the final point, with g the mean of `length` gradients."""
         it.refresh()
-        time = max(1e-300, HORIZON * self.stride) / max(np.sqrt(self.noise.variance), 1e-8 * norm(g), 1e-100)
-        d = scaled(1.0 / time, it.project_tangent(scaled(-time, g, self.d), self.zero, self.d), self.d)
-        steps = it._region.tangent
-        free = max(1.0, it.n - dot(steps.side, steps.side)) / it.n
-        error = dot(d, d) + free * self.noise.variance / length
+        steps, units = self.feasibility.steps, self.units
+        slope = multiply(g, units, self.d)
+        time = max(1e-300, self.k.horizon * self.stride) / max(np.sqrt(self.noise.variance), 1e-8 * norm(slope), 1e-100)
+        if self.k.curv * self.covariance * time > self.scatter > 0.0:
+            time = self.scatter / self.covariance / self.k.curv
+        steps.load(it.J)
+        steps.centre(clip(it.c, it.c_lower, it.c_upper, self.feasibility.c), it.x, it._region.lower, it._region.upper)
+        d = divide(steps.nearest(scaled(-time, multiply(slope, units, self.d), self.d), self.d), units, self.d)
+        free = max(1.0, it.n - dot(steps.side, steps.side))
+        error = (norm_inf(d) / time) ** 2 + (1.0 + 2.0 * np.log(free)) * self.noise.variance / (it.n * length)
         if error < self.error:
             self.error, self.sums.chosen = error, length
             copy(it.x, self.best_x)
             for i in range(it.m + it.n):
                 gap = steps.upper[i] if steps.side[i] > 0.0 else -steps.lower[i]
-                is_near = gap <= BOUNCE * self.stride * (steps.lengths[i] if i < it.m else 1.0)
+                is_near = gap <= self.k.bounce * self.stride * (steps.lengths[i] if i < it.m else units[i - it.m])
                 self.side[i] = steps.side[i] if is_near else 0.0

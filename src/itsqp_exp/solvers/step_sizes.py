@@ -32,6 +32,10 @@ class StepSizes(Record):
         self.agreement, self.magnitude = 0.0, 0.0
         self.stable, self.effective, self.growth, self.reach = np.inf, np.inf, FIRST_GROWTH, FIRST_REACH
 
+    def forget(self, stable: float) -> None:
+        """Start the search for the stable step size again, from at most this."""
+        self.stable, self.growth, self.agreement, self.magnitude = stable, FIRST_GROWTH, 0.0, 0.0
+
     def choose(self, it: Iterate, noise: NoiseMeter, squared: float, size: float) -> float:
         """The size of this step, along a direction of this squared length."""
         self.watch_stability(noise.product, noise.mean_square)

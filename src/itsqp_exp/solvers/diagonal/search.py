@@ -1,0 +1,148 @@
+"""Projected stochastic gradient steps with momentum, in learned units: what to sample next, and whether to go there."""
+
+import numpy as np
+
+from itsqp_exp.linalg.polyhedra import polyhedron_for
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, draw_normal, fill, multiply, norm, scaled
+from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.solvers.averaging import window_starts
+from itsqp_exp.solvers.diagonal.knobs import Knobs
+from itsqp_exp.solvers.diagonal.momentum import Momentum
+from itsqp_exp.solvers.diagonal.stopping import Certainty, Stillness
+from itsqp_exp.solvers.diagonal.units import Survey
+from itsqp_exp.solvers.feasibility import BOUND_PUSH, NEAR_ROUNDING, Feasibility, off_bounds
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.limited_average import LimitedAverage
+from itsqp_exp.solvers.restoration import CURVATURE, PULL_BACK_STEPS
+from itsqp_exp.solvers.step_sizes import StepSizes
+
+NEW_UNITS = 0.3  # Units are taken over once the logarithm of one has changed by this much.
+NUDGE = 1e-6  # The start moves at random by this share of itself, which takes it off a maximum or a saddle.
+# Up to this many normal steps follow a step that ends further from the constraints than this share of its length.
+RESTORING_STEPS, SLACK = 2, 0.01
+ROUNDING = 1e-14
+# Where a function is not finite, the step is cut to this share, at most this many times.
+RETREAT, MAX_RETREATS = 0.25, 30
+
+
+class DiagonalSearch(Record):
+    """A step samples the gradient at a trial point, and x moves there only if all is finite. `g` is that at x."""
+
+    def __init__(
+        self, it: Iterate, sizes: StepSizes, learns: bool, averaging: str, tol: float, u: Vector, v: Vector
+    ) -> None:
+        self.k = Knobs()
+        self.survey, self.momentum = Survey(it, learns), Momentum(it, sizes, u)
+        self.feasibility = Feasibility(it, polyhedron_for(it.J, it.has_limits))
+        self.average = LimitedAverage(it, window_starts(averaging), self.feasibility)
+        self.stillness, self.certainty = Stillness(), Certainty(it.n, tol)
+        self.units, self.v, self.may_average = self.momentum.units, v, averaging != "none"
+        self.g, self.trial_g, self.trial, self.work = np.zeros((4, it.n))
+        self.has_gradient, self.has_begun, self.retreats = False, False, 0
+        self.alpha, self.beta, self.done = np.nan, np.nan, False
+        it.x = np.where((it.x == it.x_lower) | (it.x == it.x_upper), off_bounds(it, BOUND_PUSH), it.x)
+        copy(it.x, self.trial)
+
+    def step(self, it: Iterate) -> None:
+        if self.has_gradient and self.retreats == 0:
+            if self.survey.is_due(it):
+                it._moved = False
+                if self.survey.sample(it):
+                    self.take_units(it)
+                return
+            if self.has_begun:
+                self.plan_step(it)
+            else:
+                self.plan_start(it)
+        self.visit_trial(it)
+
+    @compiled_once
+    def take_units(self, it: Iterate) -> None:
+        survey, steps = self.survey, self.momentum.tangents.steps
+        if np.abs(np.log(survey.units / self.units)).max() > NEW_UNITS:
+            self.momentum.rescale(survey.units)
+            self.feasibility.steps.units = survey.units
+        time = self.momentum.find_face(it, self.g)
+        scaled(1.0 / time, steps.y[: it.m], survey.y)
+        survey.row_lengths = steps.lengths
+
+    @compiled_once
+    def plan_start(self, it: Iterate) -> None:
+        """The trial point is a feasible one near the start."""
+        nudge = np.where(it.x == 0.0, self.units, it.x) * draw_normal(it.rng, self.work)
+        add_scaled(it.x, NUDGE, nudge, self.trial)
+        self.feasibility.restore(it, self.trial, 1.0, PULL_BACK_STEPS if self.k.first > 0.0 else 0)
+        self.alpha, self.has_begun = 1.0, True
+        self.momentum.has_arrived = True
+
+    @compiled_once
+    def plan_step(self, it: Iterate) -> None:
+        momentum = self.momentum
+        if momentum.count == 0:
+            momentum.begin(it, self.g, self.survey.curvature)
+        self.average.add(it.x, self.g, it.k)
+        d = momentum.propose(it, self.g, self.average.noise.variance / it.n)
+        it._region.snap(add_scaled(it.x, 1.0, multiply(d, self.units, self.work), self.trial), it.x, ROUNDING)
+        self.alpha, self.beta = 1.0, momentum.beta
+        if it.m and np.isfinite(momentum.length):
+            self.bend(it)
+
+    def bend(self, it: Iterate) -> None:
+        """Bring the trial point back to the constraints. `alpha` is the share of the step that their curvature allows."""
+        f, length, size = self.feasibility, self.momentum.length, self.momentum.size
+        f.steps.lengths = self.momentum.tangents.steps.lengths
+        before, after = f.violation(it.c, False), f.violation(it.constraints_at(self.trial, f.c), False)
+        fill(0.0, self.v)
+        if after <= self.k.slack * length + ROUNDING * size:
+            return
+        copy(self.trial, self.v)
+        f.restore(it, self.trial, size, RESTORING_STEPS)
+        correction = f.length(add_scaled(self.trial, -1.0, self.v, self.v))
+        drift = max(after - before, correction if before <= CURVATURE * length else 0.0)
+        self.momentum.has_arrived = True
+        if drift > CURVATURE * length + NEAR_ROUNDING * size:
+            self.alpha = max(0.5, CURVATURE * length / drift)
+
+    @compiled_once
+    def visit_trial(self, it: Iterate) -> None:
+        if self.retreats > MAX_RETREATS or not np.isfinite(dot(self.trial, self.trial)):
+            fill(np.nan, it.x)
+            return
+        g = it.sample_at(self.trial, self.trial_g)
+        if np.isfinite(dot(g, g) + self.constraint_sizes(it)):
+            if self.momentum.count > 0:
+                self.momentum.after_step(self.alpha)
+                self.done = self.may_stop(it)
+            it.x, self.g, self.has_gradient, self.retreats = self.trial, g, True, 0
+            return
+        self.momentum.tangents.open_bounds(it, self.trial, g)
+        self.momentum.tangents.release()
+        add_scaled(it.x, RETREAT, add_scaled(self.trial, -1.0, it.x, self.trial), self.trial)
+        self.alpha, self.retreats, it._moved = RETREAT * self.alpha, self.retreats + 1, False
+
+    def constraint_sizes(self, it: Iterate) -> float:
+        """Finite if c and J are at the trial point. A plain step along a face has had its c checked by `bend`."""
+        if it.m == 0 or not (self.momentum.has_arrived or self.retreats):
+            return 0.0
+        c = self.feasibility.c
+        J = it.jacobian_at(self.trial, c)
+        return norm(c) + norm(J.times(self.units, self.feasibility.other_c))
+
+    def may_stop(self, it: Iterate) -> bool:
+        f, momentum = self.feasibility, self.momentum
+        if self.certainty.tol > 0.0 and self.certainty.add(it.x, self.g, momentum.u, momentum.noise.variance):
+            return True
+        change = multiply(add_scaled(self.trial_g, -1.0, self.g, self.work), self.units, self.work)
+        answer = self.beta * momentum.user_metric.gain * norm(change)
+        moved = f.length(add_scaled(self.trial, -1.0, it.x, self.work))
+        return self.stillness.is_reached(max(moved, answer), f.length(it.x))
+
+    def finish(self, it: Iterate) -> None:
+        certainty = self.certainty
+        if certainty.is_reached:
+            self.average.finish_at(it, certainty.x, certainty.g, certainty.count)
+        else:
+            self.average.finish(it, self.may_average and not self.done)
+
+    def effective_samples(self) -> float:
+        return self.average.sums.chosen

@@ -1,0 +1,132 @@
+"""The diagonal metric: a unit for each variable, learned from gradients in a small cloud of points around x."""
+
+import numpy as np
+
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, draw_normal, fill, multiply, norm_inf
+from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
+from itsqp_exp.solvers.diagonal.knobs import Knobs
+from itsqp_exp.solvers.iterate import Iterate
+
+# The samples of each round. The first survey takes all rounds, and the later ones the last two.
+ROUNDS, LATER_ROUNDS = (4, 4, 4, 4, 4, 4, 8, 8, 16), 2
+SHARE = 0.25  # Of the budget, that the first survey may take. It leaves out rounds to fit.
+SPACING = 2.0  # A survey begins at this many times the step at which the last one ended, until half of the budget.
+# The cloud's radius, as a share of a typical entry. While the units are unknown it is smaller, and widens each round.
+RADIUS, WIDENING, NARROW_ROUNDS = 0.03, 5.0, 4
+MAX_FAILURES = 6  # A survey ends once it has had to narrow its cloud this often, for a function that is not finite.
+SLOPE = 0.1  # An entry that is linear counts as if it changed by this share over a typical distance.
+# In one round, the logarithm of a unit changes by at most the first, and by nothing within the second over sqrt(samples).
+LARGEST_CHANGE, DOUBT = 4.0, 0.5
+COLUMN_PROBES, COLUMN_DOUBT = 8, 0.5
+
+
+class Scatter(Record):
+    """The mean of some vectors, and the sums of their squared deviations, by Welford's updates."""
+
+    def __init__(self, n: int) -> None:
+        self.mean, self.squares = np.zeros((2, n))
+
+    def add(self, value: Vector, count: int) -> None:
+        """`value`, which is spoilt, is vector number `count`; number 1 starts afresh."""
+        if count == 1:
+            copy(value, self.mean)
+            fill(0.0, self.squares)
+            return
+        deviation = add_scaled(value, -1.0, self.mean, value)
+        add_scaled(self.mean, 1.0 / count, deviation, self.mean)
+        add_scaled(self.squares, 1.0 - 1.0 / count, multiply(deviation, deviation, value), self.squares)
+
+
+class Survey(Record):
+    """Ruiz's equilibration of the Lagrangian's Hessian, on random products with it.
+
+    A variable's curvature is the scatter of its entry of the gradient over its own scatter. Noise counts as
+    curvature, so a noisy entry takes short steps, and no sample needs repeating. The units' geometric mean stays 1.
+    """
+
+    def __init__(self, it: Iterate, learns: bool) -> None:
+        self.k = Knobs()
+        self.units, self.curvature = np.ones(it.n), 0.0  # The latter is that of a typical variable, in its unit.
+        self.y, self.row_lengths = np.zeros(it.m), np.ones(it.m)  # The caller brings them up to date after each round.
+        self.work_m = np.zeros(it.m)
+        self.points, self.forces = Scatter(it.n), Scatter(it.n)
+        self.slopes, self.probe, self.signs, self.g, self.work = np.zeros((5, it.n))
+        self.sizes = np.array(ROUNDS, np.int64)[np.cumsum(ROUNDS) <= SHARE * it.budget]
+        self.due = 0 if learns and self.sizes.size > NARROW_ROUNDS else it.budget
+        self.round, self.count, self.failures, self.narrowing = 0, 0, 0, WIDENING**-NARROW_ROUNDS
+
+    def is_due(self, it: Iterate) -> bool:
+        return it.k >= self.due
+
+    @compiled_once
+    def sample(self, it: Iterate) -> bool:
+        """Take one sample. True if it ends a round, and so may have changed the units."""
+        probe = self.place_probe(it)
+        g, force = it.sample_at(probe, self.g), fill(0.0, self.work)
+        if norm_inf(self.y) > 0.0:
+            it.jacobian_at(probe, self.work_m).transpose_times(self.y, force)
+        if not np.isfinite(dot(add_scaled(force, 1.0, g, force), force)):
+            self.narrowing, self.count, self.failures = self.narrowing / WIDENING, 0, self.failures + 1
+            if self.failures == MAX_FAILURES:
+                self.close(it)
+            return False
+        self.count += 1
+        self.forces.add(force, self.count)
+        self.points.add(probe, self.count)
+        add_scaled(multiply(g, g, g), 1.0 if self.count > 1 else 0.0, self.slopes, self.slopes)
+        if self.count < self.sizes[self.round]:
+            return False
+        self.revise_units(it)
+        self.count, self.round, self.narrowing = 0, self.round + 1, min(1.0, WIDENING * self.narrowing)
+        if self.round == self.sizes.size:
+            self.close(it)
+        return True
+
+    def place_probe(self, it: Iterate) -> Vector:
+        """Probes come in opposite pairs, at random corners of the cloud."""
+        if self.count % 2 == 0:
+            self.signs = np.sign(draw_normal(it.rng, self.signs))
+        radius = self.k.spread * self.narrowing * self.typical_size(it) * (1.0 - 2.0 * (self.count % 2))
+        corner = add_scaled(it.x, radius, multiply(self.signs, self.units, self.work), self.work)
+        return copy(it._region.inside(corner), self.probe)
+
+    def close(self, it: Iterate) -> None:
+        self.round, self.failures = self.sizes.size - LATER_ROUNDS, 0
+        self.due = int(self.k.every * it.k) if self.k.every * it.k < 0.5 * it.budget else it.budget
+
+    def typical_size(self, it: Iterate) -> float:
+        return float(np.exp(max(0.0, _finite_mean(np.log(np.abs(it.x) / self.units)))))
+
+    @compiled_once
+    def revise_units(self, it: Iterate) -> None:
+        response = self.forces.squares + (self.k.slope * self.k.spread * self.narrowing) ** 2 * self.slopes
+        logs = 0.5 * np.log(response / self.points.squares) + 2.0 * np.log(self.units)
+        level = _finite_mean(logs)
+        change = _beyond(0.5 * (level - logs), self.k.dead * DOUBT / np.sqrt(self.count))
+        if it.m and (response == 0.0).any():
+            change += np.where(response == 0.0, _beyond(self.column_shortfall(it), COLUMN_DOUBT), 0.0)
+        self.units *= np.exp(change - change.sum() / it.n)
+        self.curvature = float(np.exp(level)) if np.isfinite(logs).any() else 0.0
+
+    @compiled_once
+    def column_shortfall(self, it: Iterate) -> Vector:
+        """The logarithm of a typical column's length over each one's, which gives a unit to a variable that f lacks."""
+        squares = fill(0.0, self.g)
+        for _ in range(COLUMN_PROBES):
+            column = it.J.transpose_times(np.sign(draw_normal(it.rng, self.work_m)) / self.row_lengths, self.work)
+            add_scaled(squares, 1.0, multiply(column, column, column), squares)
+        logs = np.log(np.sqrt(squares) * self.units)
+        return copy(_finite_mean(logs) - logs, self.work)
+
+
+@jitable
+def _finite_mean(values: Vector) -> float:
+    is_finite = np.isfinite(values)
+    return float(np.where(is_finite, values, 0.0).sum() / max(1, is_finite.sum()))
+
+
+@jitable
+def _beyond(change: Vector, doubt: float) -> Vector:
+    """The part of each change that is beyond doubt, up to the largest; none of one that is not finite."""
+    sizes = np.minimum(LARGEST_CHANGE, np.maximum(0.0, np.abs(change) - doubt))
+    return np.where(np.isfinite(change), np.sign(change) * sizes, 0.0)
