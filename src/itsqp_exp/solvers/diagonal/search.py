@@ -23,6 +23,8 @@ RESTORING_STEPS, SLACK = 2, 0.01
 ROUNDING = 1e-14
 # Where a function is not finite, the step is cut to this share, at most this many times.
 RETREAT, MAX_RETREATS = 0.25, 30
+# So it is, a few times, where the gradient is this many times the largest of late. One such would ruin the step size.
+WALL, WALL_MEMORY, WALL_RETREATS = 100.0, 0.99, 4
 
 
 class DiagonalSearch(Record):
@@ -38,7 +40,7 @@ class DiagonalSearch(Record):
         self.stillness, self.certainty = Stillness(), Certainty(it.n, tol)
         self.units, self.v, self.may_average = self.momentum.units, v, averaging != "none"
         self.g, self.trial_g, self.trial, self.work = np.zeros((4, it.n))
-        self.has_gradient, self.has_begun, self.retreats = False, False, 0
+        self.has_gradient, self.has_begun, self.retreats, self.steepest = False, False, 0, 0.0
         self.alpha, self.beta, self.done = np.nan, np.nan, False
         it.x = np.where((it.x == it.x_lower) | (it.x == it.x_upper), off_bounds(it, BOUND_PUSH), it.x)
         copy(it.x, self.trial)
@@ -84,24 +86,40 @@ class DiagonalSearch(Record):
         d = momentum.propose(it, self.g, self.average.noise.variance / it.n)
         it._region.snap(add_scaled(it.x, 1.0, multiply(d, self.units, self.work), self.trial), it.x, ROUNDING)
         self.alpha, self.beta = 1.0, momentum.beta
-        if it.m and np.isfinite(momentum.length):
-            self.bend(it)
+        if it.m == 0 or not np.isfinite(momentum.length):
+            return
+        share = 1.0
+        for _ in range(MAX_RETREATS):
+            if self.bend(it, share * momentum.length):
+                break
+            share *= RETREAT
+            add_scaled(it.x, share, multiply(d, self.units, self.work), self.trial)
+            momentum.tangents.release()
+        self.alpha *= share
 
-    def bend(self, it: Iterate) -> None:
-        """Bring the trial point back to the constraints. `alpha` is the share of the step that their curvature allows."""
-        f, length, size = self.feasibility, self.momentum.length, self.momentum.size
+    @compiled_once
+    def bend(self, it: Iterate, length: float) -> bool:
+        """Bring the trial point back to the constraints, after a step of this length. False if that fails.
+
+        `alpha` becomes the share of the step that their curvature would have allowed.
+        """
+        f, size = self.feasibility, self.momentum.size
         f.steps.lengths = self.momentum.tangents.steps.lengths
         before, after = f.violation(it.c, False), f.violation(it.constraints_at(self.trial, f.c), False)
         fill(0.0, self.v)
         if after <= self.k.slack * length + ROUNDING * size:
-            return
+            return True
         copy(self.trial, self.v)
         f.restore(it, self.trial, size, RESTORING_STEPS)
         correction = f.length(add_scaled(self.trial, -1.0, self.v, self.v))
         drift = max(after - before, correction if before <= CURVATURE * length else 0.0)
         self.momentum.has_arrived = True
-        if drift > CURVATURE * length + NEAR_ROUNDING * size:
-            self.alpha = max(0.5, CURVATURE * length / drift)
+        allowed = CURVATURE * length + NEAR_ROUNDING * size
+        f.steps.lengths = self.momentum.tangents.steps.lengths
+        if not f.violation(f.c, False) <= before + allowed and (self.k.a == 0.0 or not f.distance <= before + allowed):
+            return False
+        self.alpha = max(0.5, allowed / drift) if drift > allowed else 1.0
+        return True
 
     @compiled_once
     def visit_trial(self, it: Iterate) -> None:
@@ -109,7 +127,10 @@ class DiagonalSearch(Record):
             fill(np.nan, it.x)
             return
         g = it.sample_at(self.trial, self.trial_g)
-        if np.isfinite(dot(g, g) + self.constraint_sizes(it)):
+        slope = norm(multiply(g, self.units, self.work))
+        is_wall = slope > self.k.wall * self.steepest and self.momentum.count > 0 and self.retreats < WALL_RETREATS
+        if not is_wall and np.isfinite(slope + self.constraint_sizes(it)):
+            self.steepest = max(slope, WALL_MEMORY * self.steepest)
             if self.momentum.count > 0:
                 self.momentum.after_step(self.alpha)
                 self.done = self.may_stop(it)
@@ -135,7 +156,7 @@ class DiagonalSearch(Record):
         change = multiply(add_scaled(self.trial_g, -1.0, self.g, self.work), self.units, self.work)
         answer = self.beta * momentum.user_metric.gain * norm(change)
         moved = f.length(add_scaled(self.trial, -1.0, it.x, self.work))
-        return self.stillness.is_reached(max(moved, answer), f.length(it.x))
+        return self.stillness.is_reached(max(moved, answer), f.length(it.x), norm(momentum.u), norm(momentum.descent))
 
     def finish(self, it: Iterate) -> None:
         certainty = self.certainty

@@ -7,6 +7,7 @@ from itsqp_exp.native.record import Record, Vector, compiled_once
 
 # Without noise: this many steps in a row, and the changes in their gradients, are below this share of the point.
 STILL_STEPS, STILL = 10, 1e-13
+FLAT = 1e-8  # And the projected gradient is below this share of the largest gradient, so it is no mere stall.
 # A point that shrinks to zero is measured against this share of its largest size.
 VANISHED = 1e-3
 # The 97.5% quantile of the random-scaling statistic (Lee, Liao, Seo and Shin).
@@ -20,11 +21,12 @@ class Stillness(Record):
     """Sees that a run without noise has converged. Noise fails the test, even at a vertex."""
 
     def __init__(self) -> None:
-        self.count, self.size = 0, 0.0
+        self.count, self.size, self.slope = 0, 0.0, 0.0
 
-    def is_reached(self, step: float, size: float) -> bool:
-        self.size = max(self.size, size)
-        self.count = self.count + 1 if step <= STILL * max(size, VANISHED * self.size) else 0
+    def is_reached(self, step: float, size: float, projected_slope: float, slope: float) -> bool:
+        self.size, self.slope = max(self.size, size), max(self.slope, slope)
+        is_still = step <= STILL * max(size, VANISHED * self.size) and projected_slope <= FLAT * self.slope
+        self.count = self.count + 1 if is_still else 0
         return self.count >= STILL_STEPS
 
 

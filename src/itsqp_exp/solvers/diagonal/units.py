@@ -17,6 +17,7 @@ MAX_FAILURES = 6  # A survey ends once it has had to narrow its cloud this often
 SLOPE = 0.1  # An entry that is linear counts as if it changed by this share over a typical distance.
 # In one round, the logarithm of a unit changes by at most the first, and by nothing within the second over sqrt(samples).
 LARGEST_CHANGE, DOUBT = 4.0, 0.5
+ROUNDING = 1e-12
 COLUMN_PROBES, COLUMN_DOUBT = 8, 0.5
 
 
@@ -49,8 +50,8 @@ class Survey(Record):
         self.units, self.curvature = np.ones(it.n), 0.0  # The latter is that of a typical variable, in its unit.
         self.y, self.row_lengths = np.zeros(it.m), np.ones(it.m)  # The caller brings them up to date after each round.
         self.work_m = np.zeros(it.m)
-        self.points, self.forces = Scatter(it.n), Scatter(it.n)
-        self.slopes, self.probe, self.signs, self.g, self.work = np.zeros((5, it.n))
+        self.points, self.gradients, self.forces = Scatter(it.n), Scatter(it.n), Scatter(it.n)
+        self.probe, self.signs, self.g, self.work = np.zeros((4, it.n))
         self.sizes = np.array(ROUNDS, np.int64)[np.cumsum(ROUNDS) <= SHARE * it.budget]
         self.due = 0 if learns and self.sizes.size > NARROW_ROUNDS else it.budget
         self.round, self.count, self.failures, self.narrowing = 0, 0, 0, WIDENING**-NARROW_ROUNDS
@@ -73,7 +74,7 @@ class Survey(Record):
         self.count += 1
         self.forces.add(force, self.count)
         self.points.add(probe, self.count)
-        add_scaled(multiply(g, g, g), 1.0 if self.count > 1 else 0.0, self.slopes, self.slopes)
+        self.gradients.add(g, self.count)
         if self.count < self.sizes[self.round]:
             return False
         self.revise_units(it)
@@ -99,18 +100,22 @@ class Survey(Record):
 
     @compiled_once
     def revise_units(self, it: Iterate) -> None:
-        response = self.forces.squares + (self.k.slope * self.k.spread * self.narrowing) ** 2 * self.slopes
+        least = self.count * (self.k.slope * self.k.spread * self.narrowing * self.gradients.mean) ** 2
+        is_linear = self.gradients.squares <= (ROUNDING * self.gradients.mean) ** 2
+        shortfall = self.column_shortfall(it) if it.m and is_linear.any() else fill(np.nan, self.work)
+        follows_column = is_linear & np.isfinite(shortfall)
+        response = self.forces.squares + np.where(follows_column, 0.0, least)
         logs = 0.5 * np.log(response / self.points.squares) + 2.0 * np.log(self.units)
         level = _finite_mean(logs)
         change = _beyond(0.5 * (level - logs), self.k.dead * DOUBT / np.sqrt(self.count))
-        if it.m and (response == 0.0).any():
-            change += np.where(response == 0.0, _beyond(self.column_shortfall(it), COLUMN_DOUBT), 0.0)
+        by_column = np.minimum(_beyond(shortfall, COLUMN_DOUBT), np.where(np.isfinite(logs), change, np.inf))
+        change = np.where(follows_column, by_column, change)
         self.units *= np.exp(change - change.sum() / it.n)
         self.curvature = float(np.exp(level)) if np.isfinite(logs).any() else 0.0
 
     @compiled_once
     def column_shortfall(self, it: Iterate) -> Vector:
-        """The logarithm of a typical column's length over each one's, which gives a unit to a variable that f lacks."""
+        """The logarithm of a typical column's length over each one's, which is infinite for a column of zeros."""
         squares = fill(0.0, self.g)
         for _ in range(COLUMN_PROBES):
             column = it.J.transpose_times(np.sign(draw_normal(it.rng, self.work_m)) / self.row_lengths, self.work)
