@@ -116,7 +116,7 @@ class DiagonalSearch(Record):
         self.momentum.has_arrived = True
         allowed = CURVATURE * length + NEAR_ROUNDING * size
         f.steps.lengths = self.momentum.tangents.steps.lengths
-        if not f.violation(f.c, False) <= before + allowed and (self.k.a == 0.0 or not f.distance <= before + allowed):
+        if not f.violation(f.c, False) <= (allowed + before if before <= allowed else before + self.k.b * allowed):
             return False
         self.alpha = max(0.5, allowed / drift) if drift > allowed else 1.0
         return True

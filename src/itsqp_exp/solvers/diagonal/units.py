@@ -54,6 +54,7 @@ class Survey(Record):
         self.probe, self.signs, self.g, self.work = np.zeros((4, it.n))
         self.sizes = np.array(ROUNDS, np.int64)[np.cumsum(ROUNDS) <= SHARE * it.budget]
         self.due = 0 if learns and self.sizes.size > NARROW_ROUNDS else it.budget
+        self.is_first = True
         self.round, self.count, self.failures, self.narrowing = 0, 0, 0, WIDENING**-NARROW_ROUNDS
 
     def is_due(self, it: Iterate) -> bool:
@@ -85,14 +86,14 @@ class Survey(Record):
 
     def place_probe(self, it: Iterate) -> Vector:
         """Probes come in opposite pairs, at random corners of the cloud."""
-        if self.count % 2 == 0:
+        if self.count % 2 == 0 or self.k.c > 0.0:
             self.signs = np.sign(draw_normal(it.rng, self.signs))
         radius = self.k.spread * self.narrowing * self.typical_size(it) * (1.0 - 2.0 * (self.count % 2))
         corner = add_scaled(it.x, radius, multiply(self.signs, self.units, self.work), self.work)
         return copy(it._region.inside(corner), self.probe)
 
     def close(self, it: Iterate) -> None:
-        self.round, self.failures = self.sizes.size - LATER_ROUNDS, 0
+        self.round, self.failures, self.is_first = self.sizes.size - LATER_ROUNDS, 0, False
         self.due = int(self.k.every * it.k) if self.k.every * it.k < 0.5 * it.budget else it.budget
 
     def typical_size(self, it: Iterate) -> float:
@@ -107,8 +108,10 @@ class Survey(Record):
         response = self.forces.squares + np.where(follows_column, 0.0, least)
         logs = 0.5 * np.log(response / self.points.squares) + 2.0 * np.log(self.units)
         level = _finite_mean(logs)
-        change = _beyond(0.5 * (level - logs), self.k.dead * DOUBT / np.sqrt(self.count))
-        by_column = np.minimum(_beyond(shortfall, COLUMN_DOUBT), np.where(np.isfinite(logs), change, np.inf))
+        doubt = self.k.dead * DOUBT / np.sqrt(self.count)
+        change = _beyond(0.5 * (level - logs), doubt, max(doubt, self.k.d * 0.5 * np.log(it.n) / (self.count - 1)))
+        by_column = _beyond(shortfall, COLUMN_DOUBT if self.is_first else np.inf, COLUMN_DOUBT)
+        by_column = np.minimum(by_column, np.where(np.isfinite(logs), change, np.inf))
         change = np.where(follows_column, by_column, change)
         self.units *= np.exp(change - change.sum() / it.n)
         self.curvature = float(np.exp(level)) if np.isfinite(logs).any() else 0.0
@@ -131,7 +134,7 @@ def _finite_mean(values: Vector) -> float:
 
 
 @jitable
-def _beyond(change: Vector, doubt: float) -> Vector:
+def _beyond(change: Vector, down: float, up: float) -> Vector:
     """The part of each change that is beyond doubt, up to the largest; none of one that is not finite."""
-    sizes = np.minimum(LARGEST_CHANGE, np.maximum(0.0, np.abs(change) - doubt))
+    sizes = np.minimum(LARGEST_CHANGE, np.maximum(0.0, np.abs(change) - np.where(change > 0.0, up, down)))
     return np.where(np.isfinite(change), np.sign(change) * sizes, 0.0)
