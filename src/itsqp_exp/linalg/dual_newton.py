@@ -5,12 +5,14 @@ from enum import Enum
 
 import numpy as np
 
+from itsqp_exp.errors import notify_once
 from itsqp_exp.linalg.dual_point import DualPoint, Projection
 from itsqp_exp.linalg.gram import Gram, Mask
 from itsqp_exp.linalg.interior import InteriorPoint
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.polyhedron import Polyhedron
+from itsqp_exp.linalg.sparse import UNRESOLVED, notify_unresolved
 from itsqp_exp.linalg.unit_rows import UnitRows
 from itsqp_exp.linalg.vectors import norm, norm_inf
 from itsqp_exp.native.record import Vector
@@ -69,7 +71,7 @@ class DualNewton(Polyhedron):
             point = DualPoint(task._replace(low=np.minimum(task.low, values), high=np.maximum(task.high, values)))
             self.solve(point, MAX_ROUNDS)
             if not point.error <= ACCEPTABLE * max(norm_inf(point.p), norm_inf(task.z)):
-                self.capped += 1
+                self.give_up()
         return self.answer(point, out)
 
     @np.errstate(all="ignore")
@@ -87,11 +89,20 @@ class DualNewton(Polyhedron):
         if not (self.A.is_finite and np.isfinite(tolerance := ROUNDING * norm_inf(p))):
             out[:] = np.nan
             return out
-        previous = np.inf
+        previous, error, length = np.inf, 0.0, norm(p)
         while rows.any() and tolerance < (error := norm(r := rows * (self.A.matrix @ p))) < STALLED * previous:
             p -= D * (self.A.transposed @ self.gram.solve(self.A, rows, D, self.hard, r))
             previous = error
+        if error > UNRESOLVED * length:
+            notify_unresolved()
         return np.multiply(p, self.units, out=out)
+
+    def give_up(self) -> None:
+        self.capped += 1
+        notify_once(
+            "A projection onto the linearized constraints did not converge, so a step was inexact. Check the final "
+            "errors; rescaling variables or removing nearly dependent constraints helps."
+        )
 
     def task(self, z: Vector, softness: Vector) -> Projection:
         m, lower, upper = self.m, self.lower, self.upper
@@ -124,7 +135,7 @@ class DualNewton(Polyhedron):
             if self.solve(trial, MAX_ROUNDS) is Ending.SLOW and trial.error > ACCEPTABLE * first:
                 if least < ACCEPTABLE:
                     break
-                self.capped += 1
+                self.give_up()
             point = trial
             if (softness >= least).all():
                 break

@@ -132,5 +132,6 @@ def _inverse(B: Any, E: Vector) -> tuple[Inverse, int]:
     # Minimum degree takes quadratic time over a dense row, which COLAMD sets aside. Being quasi-definite, the system
     # needs no pivoting, which would fill it in.
     ordering = "COLAMD" if is_crowded(np.diff(system.indptr), m).any() else "MMD_AT_PLUS_A"
-    lu = splu(sparse.csc_array(system.T), ordering, 0.0, options={"SymmetricMode": True})
+    # Wider panels double the time for a banded system, and gain nothing on a mesh.
+    lu = splu(sparse.csc_array(system.T), ordering, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
     return lambda r: lu.solve(np.concatenate([r, padding]))[:m], lu.nnz

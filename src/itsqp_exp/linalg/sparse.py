@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from itsqp_exp.errors import notify_once
 from itsqp_exp.linalg.operator import reciprocal, tight_lsmr
 from itsqp_exp.native.record import Vector
 
@@ -14,6 +15,15 @@ from itsqp_exp.native.record import Vector
 # effect on singular values above about 1e-6; smaller ones count as zero.
 SHIFT = 1e-13
 _REFINEMENTS = 30
+UNRESOLVED = 1e-11  # A projection that leaves this share of its input in the rows has missed such a singular value.
+
+
+def notify_unresolved() -> None:
+    notify_once(
+        "Some constraints are nearly, but not exactly, dependent: with rows of length 1, the sparse Jacobian has a "
+        "singular value below about 1e-6, which counts as zero. Steps may then miss a constraint. Remove or rescale "
+        "the rows that nearly repeat others."
+    )
 
 
 def is_crowded(counts: Any, m: int) -> Any:
@@ -76,7 +86,11 @@ class SparseFactor:
         def correction(p: Vector) -> Any:
             return self.transposed @ self.gram_solve(self.unit @ (g - p))
 
-        return g - self.refine(correction, g.size, float(np.linalg.norm(g)))
+        length = float(np.linalg.norm(g))
+        p = g - self.refine(correction, g.size, length)
+        if np.linalg.norm(self.unit @ p) > UNRESOLVED * length:
+            notify_unresolved()
+        return p
 
     def multipliers(self, g: Vector) -> Vector:
         y = self.refine(lambda y: self.gram_solve(self.unit @ (g - self.transposed @ y)), self.scales.size)

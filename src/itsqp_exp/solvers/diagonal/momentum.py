@@ -5,7 +5,6 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, copy, divide, dot, multiply, norm, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.averaging import NoiseMeter
-from itsqp_exp.solvers.diagonal.knobs import Knobs
 from itsqp_exp.solvers.diagonal.tangents import Tangents
 from itsqp_exp.solvers.diagonal.user_metric import NoUserMetric, UserMetric
 from itsqp_exp.solvers.iterate import Iterate
@@ -24,7 +23,6 @@ class Momentum(Record):
     """Vectors are in the units. `u` is the projected direction, and `coast` the part of the last step that carries on."""
 
     def __init__(self, it: Iterate, sizes: StepSizes, u: Vector) -> None:
-        self.k = Knobs()
         self.sizes, self.u, self.tangents, self.noise = sizes, u, Tangents(it), NoiseMeter(it.n)
         self.user_metric = (NoUserMetric if it.H.is_identity else UserMetric)(it, self.tangents)
         self.units = self.tangents.units
@@ -64,7 +62,7 @@ class Momentum(Record):
         beta = self.beta = sizes.choose(it, self.noise, slope * slope, self.size)
         mu = max(0.0, min(sizes.momentum(it, beta), self.age / (self.age + 3.0)))
         d = add_scaled(scaled(mu, self.coast, self.d), (1.0 + mu) * beta, descent, self.d)
-        self.tangents.press(it, d, self.k.cap * beta * self.user_metric.gain * np.sqrt(it.k * variance))
+        self.tangents.press(it, d, PRESSURE * beta * self.user_metric.gain * np.sqrt(it.k * variance))
         self.follow_face(it, beta, mu)
         share = sizes.clip(norm(d), self.size)
         if share < 1.0:
@@ -81,10 +79,10 @@ class Momentum(Record):
         self.has_arrived = norm(arrival) > LEAST_SLOPE * norm(self.d)
         add_scaled(coast, -beta, u, coast)
         # The way to the face counts as gradient, so that jumping between faces shows as instability.
-        add_scaled(u, self.k.arrive * (1.0 - mu) / (beta + SMALL), arrival, u)
+        add_scaled(u, (1.0 - mu) / (beta + SMALL), arrival, u)
         self.count, self.age = self.count + 1, self.age + 1
         self.noise.observe(u, self.count)
-        if dot(u, coast) < 0.0 and self.sizes.agreement > self.k.restart * self.sizes.magnitude:
+        if dot(u, coast) < 0.0 and self.sizes.agreement > CLEAR * self.sizes.magnitude:
             self.age = 0
 
     def shorten(self, share: float) -> None:

@@ -6,7 +6,6 @@ from itsqp_exp.linalg.polyhedra import polyhedron_for
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, draw_normal, fill, multiply, norm, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.averaging import window_starts
-from itsqp_exp.solvers.diagonal.knobs import Knobs
 from itsqp_exp.solvers.diagonal.momentum import Momentum
 from itsqp_exp.solvers.diagonal.stopping import Certainty, Stillness
 from itsqp_exp.solvers.diagonal.units import Survey
@@ -20,11 +19,11 @@ NEW_UNITS = 0.3  # Units are taken over once the logarithm of one has changed by
 NUDGE = 1e-6  # The start moves at random by this share of itself, which takes it off a maximum or a saddle.
 # Up to this many normal steps follow a step that ends further from the constraints than this share of its length.
 RESTORING_STEPS, SLACK = 2, 0.01
-ROUNDING = 1e-14
+ROUNDING = 1e-14  # The share of a step, or of x, by which it may miss a limit.
 # Where a function is not finite, the step is cut to this share, at most this many times.
 RETREAT, MAX_RETREATS = 0.25, 30
 # So it is, a few times, where the gradient is this many times the largest of late. One such would ruin the step size.
-WALL, WALL_MEMORY, WALL_RETREATS = 100.0, 0.99, 4
+WALL, WALL_MEMORY, WALL_RETREATS = 30.0, 0.99, 4
 
 
 class DiagonalSearch(Record):
@@ -33,7 +32,6 @@ class DiagonalSearch(Record):
     def __init__(
         self, it: Iterate, sizes: StepSizes, learns: bool, averaging: str, tol: float, u: Vector, v: Vector
     ) -> None:
-        self.k = Knobs()
         self.survey, self.momentum = Survey(it, learns), Momentum(it, sizes, u)
         self.feasibility = Feasibility(it, polyhedron_for(it.J, it.has_limits))
         self.average = LimitedAverage(it, window_starts(averaging), self.feasibility)
@@ -41,6 +39,7 @@ class DiagonalSearch(Record):
         self.units, self.v, self.may_average = self.momentum.units, v, averaging != "none"
         self.g, self.trial_g, self.trial, self.work = np.zeros((4, it.n))
         self.has_gradient, self.has_begun, self.retreats, self.steepest = False, False, 0, 0.0
+        self.is_new_ground = False  # Whether the trial point is on a new limit, or has been bent.
         self.alpha, self.beta, self.done = np.nan, np.nan, False
         it.x = np.where((it.x == it.x_lower) | (it.x == it.x_upper), off_bounds(it, BOUND_PUSH), it.x)
         copy(it.x, self.trial)
@@ -73,9 +72,8 @@ class DiagonalSearch(Record):
         """The trial point is a feasible one near the start."""
         nudge = np.where(it.x == 0.0, self.units, it.x) * draw_normal(it.rng, self.work)
         add_scaled(it.x, NUDGE, nudge, self.trial)
-        self.feasibility.restore(it, self.trial, 1.0, PULL_BACK_STEPS if self.k.first > 0.0 else 0)
-        self.alpha, self.has_begun = 1.0, True
-        self.momentum.has_arrived = True
+        self.feasibility.restore(it, self.trial, 1.0, PULL_BACK_STEPS)
+        self.alpha, self.has_begun, self.is_new_ground = 1.0, True, True
 
     @compiled_once
     def plan_step(self, it: Iterate) -> None:
@@ -85,7 +83,7 @@ class DiagonalSearch(Record):
         self.average.add(it.x, self.g, it.k)
         d = momentum.propose(it, self.g, self.average.noise.variance / it.n)
         it._region.snap(add_scaled(it.x, 1.0, multiply(d, self.units, self.work), self.trial), it.x, ROUNDING)
-        self.alpha, self.beta = 1.0, momentum.beta
+        self.alpha, self.beta, self.is_new_ground = 1.0, momentum.beta, momentum.has_arrived
         if it.m == 0 or not np.isfinite(momentum.length):
             return
         share = 1.0
@@ -107,16 +105,16 @@ class DiagonalSearch(Record):
         f.steps.lengths = self.momentum.tangents.steps.lengths
         before, after = f.violation(it.c, False), f.violation(it.constraints_at(self.trial, f.c), False)
         fill(0.0, self.v)
-        if after <= self.k.slack * length + ROUNDING * size:
+        if after <= SLACK * length + ROUNDING * size:
             return True
         copy(self.trial, self.v)
         f.restore(it, self.trial, size, RESTORING_STEPS)
         correction = f.length(add_scaled(self.trial, -1.0, self.v, self.v))
         drift = max(after - before, correction if before <= CURVATURE * length else 0.0)
-        self.momentum.has_arrived = True
+        self.is_new_ground = True
         allowed = CURVATURE * length + NEAR_ROUNDING * size
         f.steps.lengths = self.momentum.tangents.steps.lengths
-        if not f.violation(f.c, False) <= (allowed + before if before <= allowed else before + self.k.b * allowed):
+        if not f.violation(f.c, False) <= before + allowed:
             return False
         self.alpha = max(0.5, allowed / drift) if drift > allowed else 1.0
         return True
@@ -128,7 +126,7 @@ class DiagonalSearch(Record):
             return
         g = it.sample_at(self.trial, self.trial_g)
         slope = norm(multiply(g, self.units, self.work))
-        is_wall = slope > self.k.wall * self.steepest and self.momentum.count > 0 and self.retreats < WALL_RETREATS
+        is_wall = slope > WALL * self.steepest and self.momentum.count > 0 and self.retreats < WALL_RETREATS
         if not is_wall and np.isfinite(slope + self.constraint_sizes(it)):
             self.steepest = max(slope, WALL_MEMORY * self.steepest)
             if self.momentum.count > 0:
@@ -140,10 +138,11 @@ class DiagonalSearch(Record):
         self.momentum.tangents.release()
         add_scaled(it.x, RETREAT, add_scaled(self.trial, -1.0, it.x, self.trial), self.trial)
         self.alpha, self.retreats, it._moved = RETREAT * self.alpha, self.retreats + 1, False
+        self.is_new_ground = True
 
     def constraint_sizes(self, it: Iterate) -> float:
-        """Finite if c and J are at the trial point. A plain step along a face has had its c checked by `bend`."""
-        if it.m == 0 or not (self.momentum.has_arrived or self.retreats):
+        """Finite if c and J are at the trial point. After a plain step along a face, `bend`'s look at c must do."""
+        if it.m == 0 or not self.is_new_ground:
             return 0.0
         c = self.feasibility.c
         J = it.jacobian_at(self.trial, c)

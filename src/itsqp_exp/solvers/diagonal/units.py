@@ -4,7 +4,6 @@ import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, draw_normal, fill, multiply, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
-from itsqp_exp.solvers.diagonal.knobs import Knobs
 from itsqp_exp.solvers.iterate import Iterate
 
 # The samples of each round. The first survey takes all rounds, and the later ones the last two.
@@ -15,10 +14,10 @@ SPACING = 2.0  # A survey begins at this many times the step at which the last o
 RADIUS, WIDENING, NARROW_ROUNDS = 0.03, 5.0, 4
 MAX_FAILURES = 6  # A survey ends once it has had to narrow its cloud this often, for a function that is not finite.
 SLOPE = 0.1  # An entry that is linear counts as if it changed by this share over a typical distance.
-# In one round, the logarithm of a unit changes by at most the first, and by nothing within the second over sqrt(samples).
-LARGEST_CHANGE, DOUBT = 4.0, 0.5
-ROUNDING = 1e-12
-COLUMN_PROBES, COLUMN_DOUBT = 8, 0.5
+LARGEST_CHANGE = 4.0  # Of a unit's logarithm, in one round.
+DOUBT = 0.5  # The sampling error of that change, times the root of the round's samples.
+ROUNDING = 1e-12  # An entry that scatters by less than this share of itself is constant.
+COLUMN_PROBES, COLUMN_DOUBT = 8, 0.5  # Products that estimate the columns' lengths, and the error of their logarithms.
 
 
 class Scatter(Record):
@@ -43,15 +42,15 @@ class Survey(Record):
 
     A variable's curvature is the scatter of its entry of the gradient over its own scatter. Noise counts as
     curvature, so a noisy entry takes short steps, and no sample needs repeating. The units' geometric mean stays 1.
+    A budget too small for the narrow rounds gets no survey.
     """
 
     def __init__(self, it: Iterate, learns: bool) -> None:
-        self.k = Knobs()
         self.units, self.curvature = np.ones(it.n), 0.0  # The latter is that of a typical variable, in its unit.
         self.y, self.row_lengths = np.zeros(it.m), np.ones(it.m)  # The caller brings them up to date after each round.
         self.work_m = np.zeros(it.m)
         self.points, self.gradients, self.forces = Scatter(it.n), Scatter(it.n), Scatter(it.n)
-        self.probe, self.signs, self.g, self.work = np.zeros((4, it.n))
+        self.probe, self.g, self.work = np.zeros((3, it.n))
         self.sizes = np.array(ROUNDS, np.int64)[np.cumsum(ROUNDS) <= SHARE * it.budget]
         self.due = 0 if learns and self.sizes.size > NARROW_ROUNDS else it.budget
         self.is_first = True
@@ -85,34 +84,33 @@ class Survey(Record):
         return True
 
     def place_probe(self, it: Iterate) -> Vector:
-        """Probes come in opposite pairs, at random corners of the cloud."""
-        if self.count % 2 == 0 or self.k.c > 0.0:
-            self.signs = np.sign(draw_normal(it.rng, self.signs))
-        radius = self.k.spread * self.narrowing * self.typical_size(it) * (1.0 - 2.0 * (self.count % 2))
-        corner = add_scaled(it.x, radius, multiply(self.signs, self.units, self.work), self.work)
+        """A random corner of the cloud, within the bounds."""
+        offset = np.sign(draw_normal(it.rng, self.work)) * self.units
+        corner = add_scaled(it.x, RADIUS * self.narrowing * self.typical_size(it), offset, self.work)
         return copy(it._region.inside(corner), self.probe)
 
     def close(self, it: Iterate) -> None:
         self.round, self.failures, self.is_first = self.sizes.size - LATER_ROUNDS, 0, False
-        self.due = int(self.k.every * it.k) if self.k.every * it.k < 0.5 * it.budget else it.budget
+        self.due = int(SPACING * it.k) if SPACING * it.k < 0.5 * it.budget else it.budget
 
     def typical_size(self, it: Iterate) -> float:
         return float(np.exp(max(0.0, _finite_mean(np.log(np.abs(it.x) / self.units)))))
 
     @compiled_once
     def revise_units(self, it: Iterate) -> None:
-        least = self.count * (self.k.slope * self.k.spread * self.narrowing * self.gradients.mean) ** 2
+        """A variable in which f is linear takes its unit from its column of J, or failing that, from its slope."""
         is_linear = self.gradients.squares <= (ROUNDING * self.gradients.mean) ** 2
         shortfall = self.column_shortfall(it) if it.m and is_linear.any() else fill(np.nan, self.work)
         follows_column = is_linear & np.isfinite(shortfall)
-        response = self.forces.squares + np.where(follows_column, 0.0, least)
-        logs = 0.5 * np.log(response / self.points.squares) + 2.0 * np.log(self.units)
+        slopes = np.where(follows_column, 0.0, SLOPE * RADIUS * self.narrowing * self.gradients.mean)
+        squared_curvatures = (self.forces.squares + self.count * slopes * slopes) / self.points.squares
+        logs = 0.5 * np.log(squared_curvatures) + 2.0 * np.log(self.units)
         level = _finite_mean(logs)
-        doubt = self.k.dead * DOUBT / np.sqrt(self.count)
-        change = _beyond(0.5 * (level - logs), doubt, max(doubt, self.k.d * 0.5 * np.log(it.n) / (self.count - 1)))
-        by_column = _beyond(shortfall, COLUMN_DOUBT if self.is_first else np.inf, COLUMN_DOUBT)
-        by_column = np.minimum(by_column, np.where(np.isfinite(logs), change, np.inf))
-        change = np.where(follows_column, by_column, change)
+        change = _beyond(0.5 * (level - logs), DOUBT / np.sqrt(self.count))
+        by_column = _beyond(shortfall, COLUMN_DOUBT)
+        if not self.is_first:  # Other columns may vanish at the solution, and this unit must not chase them.
+            by_column = np.maximum(by_column, 0.0)
+        change = np.where(follows_column, np.minimum(by_column, np.where(np.isfinite(logs), change, np.inf)), change)
         self.units *= np.exp(change - change.sum() / it.n)
         self.curvature = float(np.exp(level)) if np.isfinite(logs).any() else 0.0
 
@@ -134,7 +132,7 @@ def _finite_mean(values: Vector) -> float:
 
 
 @jitable
-def _beyond(change: Vector, down: float, up: float) -> Vector:
+def _beyond(change: Vector, doubt: float) -> Vector:
     """The part of each change that is beyond doubt, up to the largest; none of one that is not finite."""
-    sizes = np.minimum(LARGEST_CHANGE, np.maximum(0.0, np.abs(change) - np.where(change > 0.0, up, down)))
+    sizes = np.minimum(LARGEST_CHANGE, np.maximum(0.0, np.abs(change) - doubt))
     return np.where(np.isfinite(change), np.sign(change) * sizes, 0.0)
