@@ -9,6 +9,7 @@ from itsqp_exp.solvers.descent import Descent
 from itsqp_exp.solvers.diagonal.search import DiagonalSearch
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.newton.parts import Part, Parts
 from itsqp_exp.solvers.newton.search import NewtonSearch
 from itsqp_exp.solvers.step_sizes import StepSizes
 
@@ -33,13 +34,14 @@ class Auto(Method):
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
     metric: Literal["by_size", "learned", "diagonal", "none"] = "by_size"
     tol: NonNegative = 0.0
+    without: Part = "nothing"
     takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         self.search: Any
         metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
         if metric == "learned":
-            self.search = NewtonSearch(it, self.tol, self.u)
+            self.search = NewtonSearch(it, self.tol, self.u, Parts(self.without))
         elif metric == "none" and not it.has_limits:
             self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)
         else:

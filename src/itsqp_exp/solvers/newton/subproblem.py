@@ -3,10 +3,12 @@
 import numpy as np
 
 from itsqp_exp.linalg.active_set import ActiveSet
-from itsqp_exp.linalg.vectors import add_rows, clip, dot, fill, norm, pick, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, clip, copy, dot, fill, multiply, norm, pick, rows_times
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.newton.guide import Guide
 from itsqp_exp.solvers.newton.metric import Metric
+from itsqp_exp.solvers.newton.noise import EXAMPLES, Noise, chance_limit
 
 OVERSHOOT, DAMPING_TRIALS = 1.3, 12  # A step may exceed the radius by this factor.
 # The damping starts this far below that of the last step, and never below this share of gradient over radius.
@@ -24,26 +26,22 @@ class Subproblem(Record):
         self.steps = ActiveSet(it.m + self.bounded.size, it.n)
         self.steps.lower, self.steps.upper = -np.inf, np.inf
         self.side, self.y = np.zeros((2, it.m + it.n))
-        self.least = 0.0
-        self.s, self.w = np.zeros((2, it.n))
+        self.examples = np.zeros((EXAMPLES, it.n))
+        self.s, self.w, self.g, self.work = np.zeros((4, it.n))
+        self.known, self.is_first = np.zeros(it.m), True
         self.damping, self.length, self.gain = 0.0, 0.0, 0.0
 
     @compiled_once
-    def solve(self, it: Iterate, metric: Metric, g: Vector, J: Vector, c: Vector, units: Vector, radius: float) -> None:
-        """From `it.x`, where the constraints have these values and this Jacobian. Violated ones get no worse."""
-        m, steps = it.m, self.steps
-        values = clip(c, it.c_lower, it.c_upper, np.empty(m))
-        for i in range(m):
-            steps.lower[i], steps.upper[i] = it.c_lower[i] - values[i], it.c_upper[i] - values[i]
-        for i in range(self.bounded.size):
-            j = self.bounded[i]
-            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - it.x[j], it.x_upper[j] - it.x[j]
-        slope = max(1e-280, norm(g * units) / radius)
-        self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope) if self.damping > 0.0 else slope
-        if self.length < 0.5 * radius:
-            self.damping = max(RELAXATION * self.damping, LEAST_DAMPING * slope)
-        for j in range(units.size):
-            self.damping = max(self.damping, self.least * metric.B[j, j] * units[j] ** 2)
+    def solve(self, it: Iterate, guide: Guide, metric: Metric, g: Vector, radius: float) -> None:
+        """From the guide's present point. Constraints that are violated there get no worse."""
+        J, units = guide.here.J, guide.sizes
+        self.take_limits(it, guide)
+        g = self.unbalanced(g, J, units)
+        slope = max(1e-280, norm(multiply(g, units, self.work)) / radius)  # A damping that keeps within the radius.
+        relaxation = RELAXATION**2 if self.length < 0.5 * radius else RELAXATION
+        self.damping = max(relaxation * min(self.damping, slope / RELAXATION), LEAST_DAMPING * slope)
+        if self.is_first:
+            self.damping, self.is_first = RELAXATION * slope, False
         for _ in range(DAMPING_TRIALS):
             self.solve_damped(metric, g, J, units)
             if not self.length > OVERSHOOT * radius:
@@ -51,6 +49,30 @@ class Subproblem(Record):
             curvature = dot(self.w, self.w) / self.length**2
             self.damping = max(2.0 * self.damping, self.damping + curvature * (self.length / radius - 1.0))
         self.read_limits(it)
+        add_scaled(self.y[: it.m], 1.0, self.known, self.y[: it.m])
+
+    def take_limits(self, it: Iterate, guide: Guide) -> None:
+        m, steps, here, lower, upper = it.m, self.steps, guide.here, guide.feasibility.lower, guide.feasibility.upper
+        values = clip(here.c, lower[:m], upper[:m], self.known)
+        for i in range(m):
+            steps.lower[i], steps.upper[i] = lower[i] - values[i], upper[i] - values[i]
+        for i in range(self.bounded.size):
+            j = self.bounded[i]
+            steps.lower[m + i], steps.upper[m + i] = it.x_lower[j] - here.x[j], it.x_upper[j] - here.x[j]
+
+    def unbalanced(self, g: Vector, J: Vector, units: Vector) -> Vector:
+        """g less what the equalities' last multipliers balance, which cannot change the step but costs precision."""
+        for i in range(self.known.size):
+            self.known[i] = self.y[i] if self.steps.lower[i] == self.steps.upper[i] else 0.0
+        rest = add_rows(J, 1.0, self.known, copy(g, self.g))
+        if norm(multiply(rest, units, self.work)) <= norm(multiply(g, units, self.work)):
+            return rest
+        fill(0.0, self.known)
+        return g
+
+    def stay(self) -> None:
+        fill(0.0, self.s)
+        self.length, self.gain = 0.0, 0.0
 
     def solve_damped(self, metric: Metric, g: Vector, J: Vector, units: Vector) -> None:
         steps, m = self.steps, J.shape[0]
@@ -73,15 +95,27 @@ class Subproblem(Record):
             if steps.side[i] != 0.0:
                 self.gain += steps.y[i] * (steps.upper[i] if steps.side[i] > 0.0 else steps.lower[i])
 
-    def endpoint(self, it: Iterate, out: Vector) -> Vector:
-        return pick(self.side[it.m :], it.x_lower, it.x_upper, it.x + self.s, out)
+    def endpoint(self, it: Iterate, x: Vector) -> Vector:
+        """x + s, exactly on the bounds that hold it; valid until the next call of any method."""
+        return pick(self.side[it.m :], it.x_lower, it.x_upper, add_scaled(x, 1.0, self.s, self.work), self.work)
 
     @compiled_once
-    def chance_gain(self, metric: Metric, variance: Vector) -> float:
-        """The gain that the noise of one sample alone would promise, on average."""
-        total, column = 0.0, np.empty(variance.size)
-        for j in range(variance.size):
-            column[:] = metric.basis[:, j]
-            free = self.steps.along_face(column, column)
-            total += variance[j] * dot(free, free)
-        return total
+    def chance_gain(self, metric: Metric, noise: Noise, deviations: float) -> float:
+        """The gain that the noise of one sample promises only at that many standard deviations."""
+        for i in range(noise.count()):
+            w = rows_times(metric.basis, noise.example(i, self.work), self.examples[i])
+            self.steps.along_face(w, w)
+        return chance_limit(self.examples, noise.count(), deviations)
+
+    def scatter(self, metric: Metric, units: Vector, noise: Noise) -> tuple[Vector, float]:
+        """After `chance_gain`: the deviation in each entry of the steps that the noise of one sample causes.
+
+        With it comes the largest share of such a step's curvature that is doubt or damping, and so not measured.
+        """
+        squares, unmeasured = np.zeros(self.s.size), 0.0
+        for i in range(noise.count()):
+            step = add_rows(metric.basis, 1.0, self.examples[i], fill(0.0, self.work))
+            unsure = dot(step, metric.hidden(step)) + self.damping * norm(step / units) ** 2
+            unmeasured = max(unmeasured, unsure / (dot(self.examples[i], self.examples[i]) + 1e-300))
+            add_scaled(squares, 1.0 / noise.count(), multiply(step, step, step), squares)
+        return np.sqrt(squares), unmeasured
