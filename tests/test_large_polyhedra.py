@@ -1,0 +1,148 @@
+"""The back ends for large polyhedra, against PIQP, the dense back end and the optimality conditions."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+from test_polyhedra import KINDS, least_squares_by_piqp, loaded, piqp, random_polyhedron, unit_rows, violations
+
+from itsqp_exp.linalg import dual_newton, matrices, sparse as sparse_module
+from itsqp_exp.linalg.dual_newton import DualNewton
+from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
+from itsqp_exp.linalg.subspace import Subspace
+
+STORAGES = (np.asarray, sparse.csr_array, aslinearoperator)
+
+
+@pytest.fixture(autouse=True)
+def small_matrices_stay_sparse(monkeypatch):
+    monkeypatch.setattr(matrices, "SMALL", 0)
+
+
+@pytest.fixture
+def notices(monkeypatch):
+    found = []
+    for module in (dual_newton, sparse_module):
+        monkeypatch.setattr(module, "notify_once", found.append)
+    return found
+
+
+def assert_optimal(polyhedron, A, z, p, tolerance):
+    """The conditions that only the nearest point meets."""
+    m, y, side, lower, upper = A.shape[0], polyhedron.y, polyhedron.side, polyhedron.lower, polyhedron.upper
+    lengths = np.append(polyhedron.lengths, np.ones(p.size))
+    assert np.abs(violations(A, lower, upper, p) / lengths).max() < tolerance
+    assert not violations(A, lower, upper, p)[m:].any()
+    gaps = (np.append(A @ p, p) - np.where(side > 0, upper, lower)) / lengths
+    assert np.abs(gaps[side != 0]).max(initial=0.0) < tolerance
+    assert not gaps[m:][side[m:] != 0].any()
+    np.testing.assert_allclose((z - p) / polyhedron.units**2, y[:m] @ A + y[m:], atol=1e3 * tolerance)
+    assert (y * side >= 0)[lower < upper].all()
+    assert not y[side == 0].any()
+    assert polyhedron.capped == 0
+
+
+@pytest.mark.parametrize("kind", KINDS[:-1])
+@pytest.mark.parametrize("patience", [dual_newton.PATIENCE, 3])
+def test_nearest_point_is_piqps_in_every_storage(kind, patience, monkeypatch):
+    """Little patience hands most solves to the interior-point method."""
+    monkeypatch.setattr(dual_newton, "PATIENCE", patience)
+    rng, compared = np.random.default_rng([patience, KINDS.index(kind)]), 0
+    for count in range(9):
+        A, lower, upper = random_polyhedron(rng, kind)
+        n = A.shape[1]
+        units = 10.0 ** rng.uniform(-1, 1, n)
+        polyhedron = loaded(STORAGES[count % 3](A), lower, upper, units, DualNewton)
+        for distance in (3.0, 100.0, 1.0):
+            z = distance * rng.standard_normal(n)
+            p = polyhedron.nearest(z, np.empty(n))
+            assert_optimal(polyhedron, A, z, p, 1e-9 * distance)
+            if (expected := piqp(units**-2, z, *unit_rows(A, lower, upper))) is not None:
+                np.testing.assert_allclose(p, expected, atol=1e-4 * distance)
+                compared += 1
+    assert compared > 20
+
+
+def test_contradictory_rows_are_widened_least_and_damping_is_levenberg_marquardts():
+    rng, contradictions = np.random.default_rng(0), 0
+    for count in range(15):
+        A, lower, upper = random_polyhedron(rng, "contradictory")
+        polyhedron, plain = loaded(STORAGES[count % 3](A), lower, upper, kind=DualNewton), unit_rows(A, lower, upper)
+        z, out = rng.standard_normal((2, A.shape[1]))
+        p, least = polyhedron.nearest(z, out), violations(*plain, least_squares_by_piqp(*plain, 0.0))
+        contradictions += polyhedron.contradictory
+        np.testing.assert_allclose(violations(*plain, p), least, atol=1e-4)
+        np.testing.assert_allclose(p, loaded(A, lower, upper).nearest(z, np.empty(z.size)), atol=1e-3)
+        for own_units, rows in ((False, plain), (True, (A, lower, upper))):
+            step = polyhedron.damped(0.3, own_units, out)
+            np.testing.assert_allclose(step, least_squares_by_piqp(*rows, 0.3), atol=1e-4)
+        assert polyhedron.capped == 0
+    assert contradictions > 7
+
+
+def large_polyhedron(kind, n, rng):
+    if kind == "simplex":  # One dense row, twice.
+        return sparse.csr_array(np.ones((2, n))), np.append([1, 1], np.zeros(n)), np.append([1, 1], np.full(n, np.inf))
+    if kind == "monotone":
+        A = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)).tocsr()
+        return A, np.append(np.zeros(n - 1), -np.ones(n)), np.append(np.full(n - 1, np.inf), np.ones(n))
+    columns = (2 * np.arange(n // 2)[:, None] + np.arange(4)).ravel() % n
+    A = sparse.csr_array((rng.standard_normal(2 * n), (np.repeat(np.arange(n // 2), 4), columns)))
+    A = sparse.vstack([A, A[: n // 20]]).tocsr()
+    b = A @ (rng.random(n) * (rng.random(n) < (0.3 if kind == "degenerate" else 1.0)))
+    return A, np.append(b, np.zeros(n)), np.append(b, np.full(n, np.inf))
+
+
+@pytest.mark.parametrize("kind", ["band", "degenerate", "simplex", "monotone"])
+def test_thousands_of_limits_change_in_few_rounds_and_linear_memory(kind):
+    rng, n = np.random.default_rng(0), 10_000
+    A, lower, upper = large_polyhedron(kind, n, rng)
+    z = 3.0 * rng.standard_normal(n)
+    tracemalloc.start()
+    polyhedron = loaded(A, lower, upper, kind=DualNewton)
+    p = polyhedron.nearest(z, np.empty(n))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_optimal(polyhedron, A, z, p, 1e-9)
+    assert peak < 200 * 8 * n
+    assert np.count_nonzero(polyhedron.side[lower < upper]) > 2_000
+    assert (cold := polyhedron.gram.factorizations) < 80
+    z += 0.01 * rng.standard_normal(n)
+    assert_optimal(polyhedron, A, z, polyhedron.nearest(z, p), 1e-9)
+    assert polyhedron.gram.factorizations - cold <= 8
+
+
+def test_nan_comes_back_and_spoils_no_later_solve():
+    polyhedron = loaded(np.ones((1, 2)), np.array([1.0, 0, 0]), np.array([1.0, 1, 1]), kind=DualNewton)
+    assert np.isnan(polyhedron.nearest(np.array([np.nan, 0.0]), np.empty(2))).all()
+    assert polyhedron.nearest(np.array([3.0, 0.0]), np.empty(2)) == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-4, 1e-6, 1e-7, 1e-8, 1e-9])
+def test_a_small_singular_value_is_resolved_or_reported(gap, notices):
+    A, z = sparse.csr_array([[1.0, 1.0, 0.0], [1.0, 1.0, gap]]), np.array([1.0, 2.0, 3.0])
+    polyhedron = loaded(A, np.append([0, 0], np.full(3, -np.inf)), np.append([0, 0], np.full(3, np.inf)), 1, DualNewton)
+    polyhedron.nearest(z, np.empty(3))
+    for project in (lambda: polyhedron.along_face(z, np.empty(3)), lambda: sparse_module.SparseFactor(A).project(z)):
+        notices.clear()
+        is_right = project() == pytest.approx([-0.5, 0.5, 0.0 if gap else 3.0], abs=1e-4)
+        assert is_right != bool(notices)
+        assert is_right or 0.0 < gap < 1e-4
+
+
+@pytest.mark.parametrize("rank", [2, 4])
+def test_subspace_agrees_with_the_dense_back_end(rank):
+    rng = np.random.default_rng(rank)
+    A = rng.standard_normal((4, rank)) @ rng.standard_normal((rank, 6))
+    b, units, z = rng.standard_normal(4), 10.0 ** rng.uniform(-1, 1, 6), rng.standard_normal(6)
+    J = PatternJacobian(structure_of(sparse.csr_array(A)))
+    J.values = A.ravel()
+    dense, subspace = loaded(A, np.append(b, np.full(6, -np.inf)), np.append(b, np.full(6, np.inf)), units), Subspace(J)
+    subspace.lower, subspace.upper, subspace.units = dense.lower, dense.upper, units
+    subspace.load(J)
+    for call, *given in (("damped", 0.3, True), ("damped", 0.3, False), ("nearest", z), ("along_face", z)):
+        found, expected = (getattr(each, call)(*given, np.empty(6)) for each in (subspace, dense))
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert subspace.contradictory == dense.contradictory == (rank < 4)
