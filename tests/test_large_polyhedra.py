@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from test_polyhedra import KINDS, least_squares_by_piqp, loaded, piqp, random_polyhedron, unit_rows, violations
 
-from itsqp_exp.linalg import dual_newton, matrices, sparse as sparse_module
+from itsqp_exp.linalg import dual_newton, matrices
+from itsqp_exp.linalg import sparse as sparse_module
 from itsqp_exp.linalg.dual_newton import DualNewton
 from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
 from itsqp_exp.linalg.subspace import Subspace

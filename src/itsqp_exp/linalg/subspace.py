@@ -6,8 +6,8 @@ from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.krylov import Identity, LeastSquaresCG
 from itsqp_exp.linalg.pattern import PatternJacobian
 from itsqp_exp.linalg.polyhedron import Polyhedron
-from itsqp_exp.linalg.vectors import add_scaled, copy, divide, dot, fill, multiply, norm, scaled
-from itsqp_exp.native.record import Vector, compiled_once, jitable
+from itsqp_exp.linalg.vectors import add_scaled, copy, divide, dot, fill, multiply, norm, norm_inf, scaled
+from itsqp_exp.native.record import Vector, compiled_once
 
 CONTRADICTION = 1e-6  # Rows contradict each other if the shortest step leaves this share of their distances.
 DAMPED_TOLERANCE = 1e-8
@@ -30,9 +30,11 @@ class Subspace(Polyhedron):
 
     @compiled_once
     def take(self, entries: Vector) -> None:
-        if _is_same(entries, self.entries) and _is_same(self.units, self.loaded_units):
+        change = norm_inf(add_scaled(entries, -1.0, self.entries, self.entries))
+        copy(entries, self.entries)
+        if change == 0.0 and norm_inf(add_scaled(self.units, -1.0, self.loaded_units, self.z)) == 0.0:
             return
-        copy(copy(entries, self.entries), self.A.values)
+        copy(entries, self.A.values)
         self.A.scale_columns(copy(self.units, self.loaded_units))
         self.A.row_norms(self.lengths, 2.0)
         for i in range(self.m):
@@ -65,11 +67,3 @@ class Subspace(Polyhedron):
 
     def along_face(self, z: Vector, out: Vector) -> Vector:
         return multiply(self.A.project(divide(z, self.units, self.z), out), self.units, out)
-
-
-@jitable
-def _is_same(a: Vector, b: Vector) -> bool:
-    for i in range(a.size):
-        if a[i] != b[i]:
-            return False
-    return True

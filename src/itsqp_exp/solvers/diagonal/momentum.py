@@ -20,7 +20,7 @@ LEAST_SLOPE, SMALL = 1e-8, 1e-100  # A projected gradient counts as at least thi
 
 
 class Momentum(Record):
-    """Vectors are in the units. `u` is the projected direction, and `coast` the part of the last step that carries on."""
+    """Vectors are in the units. `u` is the projected direction, and `coast` what carries on of the last step."""
 
     def __init__(self, it: Iterate, sizes: StepSizes, u: Vector) -> None:
         self.sizes, self.u, self.tangents, self.noise = sizes, u, Tangents(it), NoiseMeter(it.n)
@@ -50,17 +50,18 @@ class Momentum(Record):
 
     @compiled_once
     def begin(self, it: Iterate, g: Vector, curvature: float) -> None:
-        self.find_face(it, g)
-        self.noise.observe(self.tangents.along_face(self.user_metric.turn(self.descent), self.u), 0)
+        time = self.find_face(it, g)
+        self.noise.observe(self.tangents.along_face(self.user_metric.turn(it, self.descent, time), self.u), 0)
         self.sizes.forget(FIRST_STEP / curvature if curvature > 0.0 and not self.user_metric.is_given else np.inf)
 
     @compiled_once
     def propose(self, it: Iterate, g: Vector, variance: float) -> Vector:
         """The step from x, where the gradient is g, with this variance in each entry."""
-        sizes, descent = self.sizes, self.user_metric.turn(self.look(it, g))
+        sizes, descent = self.sizes, self.look(it, g)
         slope = norm(self.u) + LEAST_SLOPE * norm(descent) + SMALL
         beta = self.beta = sizes.choose(it, self.noise, slope * slope, self.size)
         mu = max(0.0, min(sizes.momentum(it, beta), self.age / (self.age + 3.0)))
+        self.user_metric.turn(it, descent, (1.0 + mu) * beta + SMALL)
         d = add_scaled(scaled(mu, self.coast, self.d), (1.0 + mu) * beta, descent, self.d)
         self.tangents.press(it, d, PRESSURE * beta * self.user_metric.gain * np.sqrt(it.k * variance))
         self.follow_face(it, beta, mu)

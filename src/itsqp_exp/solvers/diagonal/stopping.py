@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply, norm, scaled
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 # Without noise: this many steps in a row, and the changes in their gradients, are below this share of the point.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.linalg.polyhedra import polyhedron_for
-from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, dot, fill, multiply, scaled
+from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, fill, multiply, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 
@@ -50,13 +50,16 @@ class Tangents(Record):
         if not it.has_limits:
             return self.along_face(z, z)
         m, steps = it.m, self.steps
-        push = add_scaled(it.J.transpose_times(self.pressure[:m], self.z), 1.0, self.pressure[m:], self.z)
-        self.nearest(add_scaled(z, 1.0, multiply(push, self.units, push), z), z)
+        self.nearest(self.add_pressure(it, z), z)
         copy(steps.lengths, self.most[:m])
         copy(self.units, self.most[m:])
         divide(fill(most, self.least), self.most, self.most)
         clip(steps.y, scaled(-1.0, self.most, self.least), self.most, self.pressure)
         return z
+
+    def add_pressure(self, it: Iterate, z: Vector) -> Vector:
+        push = add_scaled(it.J.transpose_times(self.pressure[: it.m], self.z), 1.0, self.pressure[it.m :], self.z)
+        return add_scaled(z, 1.0, multiply(push, self.units, push), z)
 
     def release(self) -> None:
         fill(0.0, self.pressure)
