@@ -4,6 +4,7 @@ import copy
 from enum import Enum
 
 import numpy as np
+from scipy import sparse
 
 from itsqp_exp.errors import notify_once
 from itsqp_exp.linalg.dual_point import DualPoint, Projection
@@ -25,6 +26,9 @@ STRAIN = 1e8
 # Small dampings are reached through these squares, since each makes the next one's active set easy to find.
 SOFTNESSES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MAX_SOFTNESS = 1e18
+SHORT = 0.5  # A round is cautious after one that took less than this share of its step.
+# Where at most this share of at least this many rows is off, their surroundings are first solved by themselves.
+FEW, MANY_ROWS = 0.02, 2_000
 FORGET = 1e-3  # The last multipliers are dropped if the problem has shrunk to this share.
 # After the first number of rounds an interior-point method gives a new start, from which the second is the cap.
 PATIENCE, MAX_ROUNDS = 20, 60
@@ -176,19 +180,42 @@ class DualNewton(Polyhedron):
         """Maximize the dual function."""
         task = point.task
         size, is_hard = norm_inf(np.clip(task.z, task.p_low, task.p_high)), not task.softness.any()
+        is_cautious = False
         for _ in range(rounds):
             scale = max(size, norm_inf(point.p), norm_inf(task.softness * point.y))
             if point.error <= ROUNDING * scale:
                 return Ending.SOLVED
             rows, before = _working_rows(point, ROUNDING * scale), norm(point.residual)
-            d = self.gram.solve(task.A, rows, point.free().astype(float), task.softness, point.residual)
-            point.search(d, self.gram.shift)
+            d = self.gram.solve(task.A, rows, point.yielding(is_cautious), task.softness, point.residual)
+            is_cautious = point.search(d, self.gram.shift) < SHORT
             if is_hard and norm(point.y) > STRAIN * max(norm(point.p - task.z), norm(point.residual)):
                 return Ending.STRAINED
             has_stalled = not norm(point.residual) < STALLED * before
             if has_stalled and point.error <= max(NEAR_ROUNDING * scale, ROUNDING * norm_inf(task.z)):
                 return Ending.SOLVED
-        return Ending.SLOW
+            if point.y.size >= MANY_ROWS and sparse.issparse(task.A.matrix):
+                is_cautious &= not _mend_locally(point, NEAR_ROUNDING * scale)
+        return Ending.SOLVED if point.error <= ROUNDING * size else Ending.SLOW
+
+
+def _mend_locally(point: DualPoint, tolerance: float) -> bool:
+    """Optimize the multipliers near the few rows that are off. Else each such spot may cost a round on all rows."""
+    task, is_off = point.task, np.abs(point.residual) > tolerance
+    if not 0 < is_off.sum() <= FEW * is_off.size:
+        return False
+    rows, columns, A = task.A.around(is_off)
+    w = point.w[columns]
+    bounds = task.p_low[columns], task.p_high[columns]
+    z = w + A.transposed @ point.y[rows]
+    local = DualPoint(Projection(A, z, task.low[rows], task.high[rows], *bounds, task.softness[rows]))
+    local.y, local.w = point.y[rows], w
+    local.evaluate()
+    if DualNewton(0, 0).solve(local, PATIENCE) is not Ending.SOLVED:
+        return False
+    point.y, point.w = point.y.copy(), point.w.copy()
+    point.y[rows], point.w[columns] = local.y, local.w
+    point.evaluate()
+    return True
 
 
 def _is_defined(task: Projection) -> bool:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itsqp_exp.linalg.gram import Mask
 from itsqp_exp.linalg.unit_rows import UnitRows
 from itsqp_exp.native.record import Vector
 
@@ -63,8 +62,18 @@ class DualPoint:
         shift: Vector = self.task.A.transposed @ -d
         return shift
 
-    def free(self) -> Mask:
-        return (self.w == self.p) & (self.task.p_low < self.task.p_high)
+    def yielding(self, is_cautious: bool) -> Vector:
+        """How far each variable follows w: 1 if it is free, and 0 on a bound.
+
+        A row whose variables are all on bounds then gets a huge Newton step, whose first kink stops all other rows too.
+        So if it `is_cautious`, a variable that the residual pulls on yields by a secant across its kink.
+        """
+        task, gap = self.task, np.abs(self.w - self.p)
+        D = (gap == 0.0).astype(float)
+        if is_cautious:
+            pull = np.abs(self.shift_of(self.residual))
+            np.divide(pull, pull + gap, out=D, where=gap > 0.0)
+        return D * (task.p_low < task.p_high)
 
     def signs(self) -> Vector:
         """The sign that each multiplier must keep in a step; 0 for an equality."""
@@ -77,8 +86,8 @@ class DualPoint:
         moved = np.clip(beyond, task.p_low - self.p, task.p_high - self.p)
         return float(moved @ (beyond - 0.5 * moved) + 0.5 * d @ (task.softness * d))
 
-    def search(self, d: Vector, damping: float) -> None:
-        """Go uphill along d, holding at 0 each multiplier that gets there.
+    def search(self, d: Vector, damping: float) -> float:
+        """Go uphill along d, holding at 0 each multiplier that gets there. Returns the share of d that was taken.
 
         `damping` adds curvature, which keeps the step finite where the rows contradict each other.
         """
@@ -100,11 +109,13 @@ class DualPoint:
             shift = self.shift_of(bent)
             if self.loss(bent, shift) < (1.0 - SUFFICIENT) * (self.residual @ bent):
                 self.move(bent, shift)
-                return
-        if self.residual @ d > 0.0:
-            shift = self.shift_of(d)
-            t = self.summit(d, shift, damping, first)
-            self.move(step(t), t * shift)
+                return float(t)
+        if not self.residual @ d > 0.0:
+            return 0.0
+        shift = self.shift_of(d)
+        t = self.summit(d, shift, damping, first)
+        self.move(step(t), t * shift)
+        return t
 
     def summit(self, d: Vector, shift: Vector, damping: float, longest: float) -> float:
         """The best share of d up to `longest`; or 1, if that is nearly as good."""

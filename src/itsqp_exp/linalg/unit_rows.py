@@ -1,5 +1,6 @@
 """A Jacobian with its variables in their units and its rows of length 1, in the storage that it came in."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from itsqp_exp.native.record import Vector
 
 # An operator with at most this many rows or columns has its lengths measured, by one product for each.
 MEASURED = 64
+# The surroundings of some rows reach this many shared columns far, or to this share of all rows.
+HOPS, NEARBY = 8, 0.1
 _SHORTEST = 1e-300  # A row with no larger entry counts as zeros.
 
 
@@ -27,6 +30,19 @@ class UnitRows:
 
     def is_of(self, J: MatrixJacobian, units: Vector) -> bool:
         return J is self.source and J.version == self.version and np.array_equal(units, self.units)
+
+    def around(self, chosen: Any) -> tuple[Any, Any, "UnitRows"]:
+        """For a sparse matrix: the rows near those of a mask, the columns that they touch, and that block."""
+        sizes = abs(self.matrix)
+        for _ in range(HOPS):
+            wider = chosen | (sizes @ (sizes.T @ chosen) > 0.0)
+            if wider.sum() > NEARBY * wider.size:
+                break
+            chosen = wider
+        rows, columns, block = np.flatnonzero(chosen), np.flatnonzero(sizes.T @ chosen), copy.copy(self)
+        block.matrix = self.matrix[rows][:, columns]
+        block.transposed, block.lengths = block.matrix.T, self.lengths[rows]
+        return rows, columns, block
 
     def precondition(self, r: Vector) -> Vector:
         """About (A A')^-1 r, by the problem's own preconditioner if it has one."""
