@@ -55,6 +55,8 @@ class LimitedAverage(Record):
         copy(it.x, self.best_x)
         self.consider(it, self.last_g, 1)
         for j in range(sums.opened if may_average else 0):
+            if j > 0 and sums.starts[j] == sums.starts[j - 1]:
+                continue
             length = sums.count - sums.starts[j]
             scaled(1.0 / length, add_scaled(sums.x_sum, -1.0, sums.x_before[j], it.x), it.x)
             self.consider(
