@@ -20,11 +20,13 @@ constraint_factor: 1.0
 variable_factor: 1.0
 trace: log
 diagnostics: false
+error_bars: false
 estimate_batch: 2000
 compiled: true
 study: default
 tuned_on: null
 tune_scale: false
+tuned_on_part: false
 
 problems:
   name: null

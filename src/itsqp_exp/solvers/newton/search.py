@@ -14,7 +14,7 @@ from itsqp_exp.solvers.newton.parts import Parts
 from itsqp_exp.solvers.newton.referee import Referee
 from itsqp_exp.solvers.newton.samples import PAIRS, Batch
 from itsqp_exp.solvers.newton.stopping import Stopping
-from itsqp_exp.solvers.newton.subproblem import Subproblem
+from itsqp_exp.solvers.newton.subproblem import DETOUR, Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
 from itsqp_exp.solvers.newton.units import Units
 
@@ -26,7 +26,7 @@ CLEAR = 2.0  # A step's promise is clear of the noise at this many standard devi
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
 STALLED, RESTART = 1e-7, 1e-3  # At this radius the constraints may be degenerate; if they are, it is reset.
-FORGETTING = 4.0  # A surprise counts this many times against the pool, since it shows only the bias that is left.
+FORGETTING = 1.5  # A surprise counts this many times against the pool, since it shows only the bias that is left.
 
 
 class NewtonSearch(Record):
@@ -127,12 +127,14 @@ class NewtonSearch(Record):
         guide.tighten(it)
         estimate.renew(guide.here)
         self.solve(it)
-        if referee.radius < STALLED and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
+        is_stuck = self.stopping.is_stuck(sub.length, self.face, self.noise, estimate, guide.here)
+        if (is_stuck or referee.radius < STALLED) and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
             fill(0.0, sub.y)
             self.start_afresh(it)
-        elif self.stopping.is_jammed(sub.length, self.face, self.noise, estimate, guide.here):
+        elif is_stuck and self.noise.is_random and self.stopping.is_jammed(sub.length):
             self.start_afresh(it)
-        self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
+        freedom = it.n if guide.is_approaching() else self.face.freedom
+        self.pace.tell(freedom, estimate.pool.count, self.noise.is_random)
 
     def start_afresh(self, it: Iterate) -> None:
         self.estimate.metric.clear()
@@ -217,7 +219,7 @@ class NewtonSearch(Record):
         self.pace.is_fresh = False
         guide.after_trial(batch.is_finite)
         if not batch.is_finite:
-            referee.back_away(length if length > 0.0 else referee.radius)
+            self.back_away(it)
             return
         after = add_rows(guide.trial.J, 1.0, estimate.y, copy(batch.mean(), np.empty(it.n)))
         spread = 1.0 / estimate.pool.count + 1.0 / batch.count
@@ -238,6 +240,14 @@ class NewtonSearch(Record):
             estimate.pool.discount(FORGETTING * referee.surprise * spread)
         estimate.pool.add(guide.trial.x, batch.mean(), guide.trial.J, float(batch.count))
         self.move(it)
+
+    def back_away(self, it: Iterate) -> None:
+        """From a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""
+        guide, referee, length = self.guide, self.referee, self.subproblem.length
+        if self.units.learn_domain(guide.here.x, guide.trial.x, self.batch.total):
+            self.units.renew(it, guide.here.x, self.noise)
+        elif not (guide.is_approaching() and DETOUR * guide.here.distance > length):
+            referee.back_away(length if length > 0.0 else referee.radius)
 
     def rate(self) -> None:
         sub, estimate = self.subproblem, self.estimate

@@ -1,0 +1,92 @@
+"""Finite differences that stay within the bounds."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from itsqp_exp.errors import InputError
+from itsqp_exp.interface.box import Box
+from itsqp_exp.native.record import Vector
+
+EPSILON = float(np.finfo(float).eps)
+# Of a variable's scale. The cube root of the precision balances rounding against truncation.
+STEP = 6e-6
+# A start below this may tell that the variable's unit is small, or may just stand for zero.
+SMALL_START = 1e-2
+ROUNDING_MARGIN = 100.0  # Two estimates differ if they are this many rounding errors apart.
+
+Function = Callable[[Vector], Any]
+
+
+def tentative(function: Function, shape: Any = ()) -> Function:
+    """For points that only a check visits, where the function may be undefined: NaN in place of a domain error."""
+
+    def call(x: Vector) -> Any:
+        try:
+            return function(x)
+        except InputError:
+            raise
+        except (ValueError, ArithmeticError):
+            return np.full(shape, np.nan)
+
+    return call
+
+
+@cache
+def _stencil(first: int, order: int) -> list[tuple[int, float]]:
+    """The nodes from `first` on, with the weights that give the derivative at 0."""
+    nodes = np.arange(first, first + order + 1)
+    weights = np.linalg.solve(np.vander(nodes, increasing=True).T.astype(float), np.eye(order + 1)[1])
+    return [(int(node), float(w)) for node, w in zip(nodes, weights, strict=True) if node or 2 * first != -order]
+
+
+def partial_derivative(function: Function, x: Vector, j: int, step: float, box: Box, order: int = 2) -> Any:
+    """Central where there is room, else shifted away from the bound. It is zero for a variable that cannot move."""
+    lower, upper = box.lower[j], box.upper[j]
+    step = (x[j] + min(step, (upper - lower) / (order + 1))) - x[j]
+    if step == 0.0:
+        return 0.0 * function(x.copy())
+    below, above = (int(min(order, room / step)) for room in (x[j] - lower, upper - x[j]))
+    values, stencil = [], _stencil(-min(below, max(order // 2, order - above)), order)
+    for node, _ in stencil:
+        point = x.copy()
+        point[j] = min(max(x[j] + node * step, lower), upper)
+        values.append(function(point))
+    # Subtracting first makes the derivative of a constant exactly zero.
+    return sum(weight * (value - values[0]) for (_, weight), value in zip(stencil, values, strict=True)) / step
+
+
+class Differences:
+    """The derivative of a smooth function, with a column for each variable."""
+
+    def __init__(self, function: Function, x0: Vector, box: Box) -> None:
+        self.function, self.box = function, box
+        self.least_scales = np.ones(x0.size)
+        self.find_small_units(x0)
+
+    def find_small_units(self, x: Vector) -> None:
+        """Shorten the step of each small variable for which the usual one gives another derivative."""
+        small = np.flatnonzero((x != 0.0) & (np.abs(x) < SMALL_START * self.least_scales))
+        if small.size == 0:
+            return
+        usual = self(x)
+        rounding = EPSILON * (np.abs(self.function(x.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x))
+        for j in small.tolist():
+            step = STEP * abs(x[j])
+            short, shorter = (partial_derivative(self.function, x, j, h, self.box) for h in (step, 0.3 * step))
+            # Rounding inside the function shows as a gap between the two short differences, or makes them zero.
+            error = np.where(short == 0.0, np.inf, rounding / step + np.abs(short - shorter))
+            usual_step = STEP * self.least_scales[j]
+            beside = self.function(self.box.clip(x + usual_step * np.eye(1, x.size, j)[0]))
+            error = error + EPSILON * np.abs(beside) / usual_step
+            if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * error):
+                self.least_scales[j] = abs(x[j])
+
+    def scales(self, x: Vector) -> Vector:
+        return np.maximum(self.least_scales, np.abs(x))
+
+    def __call__(self, x: Vector, share: float = 1.0) -> Vector:
+        steps = share * STEP * self.scales(x)
+        return np.stack([partial_derivative(self.function, x, j, steps[j], self.box) for j in range(x.size)], axis=-1)
