@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from itsqp_exp.errors import notify_once
 from itsqp_exp.linalg.operator import reciprocal, tight_lsmr
 from itsqp_exp.native.record import Vector
 
@@ -14,6 +15,20 @@ from itsqp_exp.native.record import Vector
 # effect on singular values above about 1e-6; smaller ones count as zero.
 SHIFT = 1e-13
 _REFINEMENTS = 30
+UNRESOLVED = 1e-11  # A projection that leaves this share of its input in the rows has missed such a singular value.
+
+
+def notify_unresolved() -> None:
+    notify_once(
+        "Some constraints are nearly, but not exactly, dependent: with rows of length 1, the sparse Jacobian has a "
+        "singular value below about 1e-6, which counts as zero. Steps may then miss a constraint. Remove or rescale "
+        "the rows that nearly repeat others."
+    )
+
+
+def is_crowded(counts: Any, m: int) -> Any:
+    """Whether columns with these numbers of entries would fill in the Gram matrix of m rows."""
+    return counts > max(200, 10 * np.sqrt(m))
 
 
 class SparseFactor:
@@ -26,7 +41,7 @@ class SparseFactor:
         self.unit = sparse.csr_array(sparse.diags_array(self.scales) @ matrix)
         self.unit.data[~np.isfinite(self.unit.data)] = 0.0  # The products with J still show the NaN.
         self.transposed = self.unit.T
-        crowded = np.bincount(self.unit.indices, minlength=matrix.shape[1]) > max(200, 10 * np.sqrt(m))
+        crowded = is_crowded(np.bincount(self.unit.indices, minlength=matrix.shape[1]), m)
         own, border = self.unit[:, ~crowded], self.unit[:, crowded]
         gram, self.padding = own @ own.T, np.zeros(border.shape[1])
 
@@ -71,7 +86,11 @@ class SparseFactor:
         def correction(p: Vector) -> Any:
             return self.transposed @ self.gram_solve(self.unit @ (g - p))
 
-        return g - self.refine(correction, g.size, float(np.linalg.norm(g)))
+        length = float(np.linalg.norm(g))
+        p = g - self.refine(correction, g.size, length)
+        if np.linalg.norm(self.unit @ p) > UNRESOLVED * length:
+            notify_unresolved()
+        return p
 
     def multipliers(self, g: Vector) -> Vector:
         y = self.refine(lambda y: self.gram_solve(self.unit @ (g - self.transposed @ y)), self.scales.size)
