@@ -62,7 +62,7 @@ def settings_for(name: str, draws: int, seed: int) -> list[Settings]:
 
 def classify(problem: Problem, settings: Settings, compiled: bool = True) -> dict[str, Any]:
     outcome = solve(problem, "auto", settings, compiled)
-    ending = verdict_on(problem, settings, outcome)[0].ending
+    ending = verdict_on(problem, settings, outcome, is_auto=True)[0].ending
     return {
         "problem": problem.name,
         "noise": settings.noise,

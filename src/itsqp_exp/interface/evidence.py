@@ -22,8 +22,10 @@ DOUBLINGS = 2  # Of the sample, while the test is in doubt.
 SECOND_LOOK = 3  # Times the first budget, for curvature that the first probes leave in doubt.
 MAX_PROJECTED = 200_000  # Numbers in the samples that are projected one by one; more are merged into groups first.
 SIGN_PATTERNS = 4  # Random ones, which show how a projection spreads errors over the entries.
-# The gradient at the start, times this, is also a scale: at a degenerate minimum, the local ones vanish.
-START_SHARE = 1e-3
+# The tolerance is relative to the gradient at x, or to the lesser of that at the start and that which the curvature
+# gives a size away. Either may be far too large, so alone they count only for these shares: the first is for a
+# degenerate minimum, and the second for a start at the solution.
+START_SHARE, CURVATURE_SHARE = 1e-3, 1e-2
 # A stationary point is at most this far from the minimum of its quadratic model, however small its slope.
 NEWTON_REACH = 1e-2
 # Relative errors of a gradient, exact and rounded; and the share of the largest curvature that counts as none.
@@ -60,8 +62,12 @@ class Evidence:
         task = point.task
         start_sizes = np.where(task.x0 == 0.0, point.sizes, np.minimum(point.sizes, np.abs(task.x0)))
         self.start_slopes = start_sizes * np.abs(task.first_gradient)
-        responses = self.prober.travel * self.curvature.responses
-        self.scales = np.maximum(np.maximum(np.abs(self.g), responses), START_SHARE * self.start_slopes)
+        self.curvature_share = 1.0 if task.objective.is_single else CURVATURE_SHARE
+        start, responses = self.start_slopes, self.curvature.responses
+        self.scales = np.max(
+            [np.abs(self.g), np.minimum(start, responses), START_SHARE * start, self.curvature_share * responses],
+            axis=0,
+        )
 
     def _take_face(self) -> None:
         self.g = self.point.sizes * self.sample.mean()
@@ -98,7 +104,7 @@ class Evidence:
         curvature, scatter = self.curvature, self.point.sizes * self.sample.scatter()
         V, bends = curvature.directions, np.abs(curvature.values) + CLEARLY * np.diag(curvature.errors)
         if self.sample.is_random:
-            precision = reach = self.tolerance * self.prober.travel
+            precision = reach = self.tolerance * self.curvature_share
         else:
             precision = ROUNDING if self.prober.is_exact else ROUNDING_IF_ROUGH
             reach = max(NEWTON_REACH, FLOORS * self.tolerance)

@@ -7,6 +7,8 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FEASIBLE
 from itsqp_exp.scoring.endings import LEAST_PROGRESS
 
+# Of the allowance, for a method that ends with Newton steps: what those leave is not a matter of more steps.
+RESTORED = 0.2
 ROUNDING = 1e-12  # Of a row's limit, and of its violation at the start.
 # Rows that contradict each other are held to the distance travelled, but to no less than this share of the sizes.
 LEAST_TRAVEL = 1e-3
@@ -39,12 +41,12 @@ def is_stuck(point: Point) -> bool:
     return _is_least(point, np.ones(point.m)) or (bool(lengths.all()) and _is_least(point, 1.0 / lengths))
 
 
-def violated_row(point: Point, tolerance: float | None) -> int | None:
+def violated_row(point: Point, tolerance: float | None, is_restored: bool = False) -> int | None:
     """The row that is furthest from being met, or None if the point is feasible. `tolerance` is in the rows' units."""
     violations = np.abs(point.violations)
-    allowed = allowances(point) if tolerance is None else np.full(point.m, tolerance)
+    allowed = allowances(point, RESTORED if is_restored else 1.0) if tolerance is None else np.full(point.m, tolerance)
     if tolerance is None and (violations <= allowed).all():
-        strict = allowances(point, max(LEAST_TRAVEL, point.travel()))
+        strict = allowances(point, RESTORED * max(LEAST_TRAVEL, point.travel()))
         allowed = strict if (violations > strict).any() and is_stuck(point) else allowed
     is_violated = ~(violations <= allowed)
     return int(np.argmax(np.where(is_violated, violations / allowed, 0.0))) if is_violated.any() else None

@@ -11,7 +11,7 @@ from itsqp_exp.native.record import Vector
 
 # Probes' lengths, in the variables' sizes: for exact gradients, for rounded ones, and the limit for noisy ones.
 SHORT, SHORT_IF_ROUGH, LONGEST = 1e-5, 1e-3, 0.8
-LEAST_TRAVEL = 1e-2  # Variables that have hardly moved may be mostly offset, and are held to this share of their size.
+LEAST_TRAVEL = 1e-2  # Variables that have hardly moved may be mostly offset, so they get shorter probes.
 RETREAT, RETREATS = 0.2, 8  # For a probe that leaves the functions' domain.
 UNKNOWN = 1e100  # The error of a probe that is nowhere finite.
 PRECISION = 0.02  # A probe is as short as gives its column of the Hessian this relative error.
@@ -60,8 +60,7 @@ class Prober:
         self.basis, self.variances = np.zeros((0, 0)), np.zeros(0)
         objective = point.task.objective
         self.is_exact = not (objective.differences or objective.is_single or point.task.constraints.rough)
-        self.travel = 1.0 if objective.is_single else max(LEAST_TRAVEL, point.travel())
-        self.shortest = SHORT * np.sqrt(self.travel) if self.is_exact else SHORT_IF_ROUGH
+        self.shortest = SHORT * np.sqrt(max(LEAST_TRAVEL, point.travel())) if self.is_exact else SHORT_IF_ROUGH
 
     def _ends(self, step: Vector) -> tuple[Vector, Vector]:
         """Around x, or moved inward so as to go at most halfway to a bound that x is not on."""

@@ -11,8 +11,8 @@ from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
 
-# Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 4% of it.
-PINNED = 0.4
+# Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 3% of it.
+PINNED = 0.3
 NEGLIGIBLE_SLOPE = 0.02  # Of the gradient at the start, at x, or nearby.
 NEARBY = 0.1  # Of the variables' sizes.
 # On the number of samples that is advised, which rests on noisy estimates; and where the curvature has not shown.

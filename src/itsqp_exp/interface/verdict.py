@@ -36,7 +36,9 @@ class Run(NamedTuple):
     was_stopped: bool = False  # By the callback.
     is_done: bool = False  # The method has stopped by itself.
     effective_samples: float = 0.0  # Those that x rests on, if the method knows.
-    is_stable: bool = True  # The method limits its own steps, so that an overflow is not their fault.
+    is_auto: bool = (
+        False  # Then an overflow is not the fault of a step size, and x has been pulled onto the constraints.
+    )
 
 
 class Demands(NamedTuple):
@@ -83,7 +85,7 @@ def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
             ending = messages.wrong_derivative(wrong[0].text)
         else:
             entry = _runaway(task, run._replace(status=Status.DIVERGED), sample.is_random)
-            ending = messages.unbounded(entry) if entry is not None and run.is_stable else messages.diverged(entry)
+            ending = messages.unbounded(entry) if entry is not None and run.is_auto else messages.diverged(entry)
     size = task.lower.size
     return Verdict(ending, _unsettled(task, run.x, ending), np.full(size, np.nan), np.zeros(size, int))
 
@@ -141,7 +143,7 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     evidence = None
     if run.status == Status.RANK_DEFICIENT:
         ending = messages.RANK_DEFICIENT
-    elif (row := violated_row(point, demands.constraint_tol)) is not None:
+    elif (row := violated_row(point, demands.constraint_tol, run.is_auto)) is not None:
         ending = messages.infeasible(task.constraints.name(row), abs(point.violations[row]), is_stuck(point))
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)

@@ -18,6 +18,8 @@ from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import LEVEL, Status
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
+from itsqp_exp.solvers.auto import Auto
+from itsqp_exp.solvers.method import Method
 
 ACTIVE = 1e-8  # A limit holds the solution within this distance, if its multiplier is at least as large.
 STEP = 1e-6  # Of max(1, |x|), for the Hessian from exact gradients.
@@ -47,7 +49,7 @@ def _task(problem: Problem, settings: Settings) -> tuple[Task, Vector]:
     return task, model.x_factors if model.stretched else np.ones(it.n)
 
 
-def verdict_on(problem: Problem, settings: Settings, outcome: Outcome) -> tuple[Verdict, Vector]:
+def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_auto: bool) -> tuple[Verdict, Vector]:
     """What `minimize` would say of this solve, from samples of its own; and the factors on its variables."""
     with np.errstate(all="ignore"):
         task, factors = _task(problem, settings)
@@ -59,6 +61,7 @@ def verdict_on(problem: Problem, settings: Settings, outcome: Outcome) -> tuple[
             outcome.iterations,
             Status(outcome.status) if has_failed else Status.BUDGET,
             effective_samples=outcome.effective_samples,
+            is_auto=is_auto,
         )
         return judge(task, run, Demands()), factors
 
@@ -103,12 +106,12 @@ def efficient_errors(problem: Problem, x: Vector, covariance: Vector) -> Vector:
     return np.sqrt(np.abs(np.diag(inverse @ covariance @ inverse.T)))
 
 
-def judged(problem: Problem, settings: Settings, outcome: Outcome) -> Outcome:
+def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcome) -> Outcome:
     """With `verdict`, `has_interval`, `coverage` and `interval_width`.
 
     The solution is the one that `auto` reaches from the final point with the true gradient.
     """
-    verdict, factors = verdict_on(problem, settings, outcome)
+    verdict, factors = verdict_on(problem, settings, outcome, isinstance(method, Auto))
     outcome = replace(outcome, verdict=verdict.ending.status, has_interval=not verdict.error_bars.refusal)
     if not outcome.has_interval or problem.gradient is None:
         return outcome

@@ -71,7 +71,7 @@ def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[dict[s
     try:
         sizes |= {"m": problem.m, **problem.limits.counts()}
         outcome = solve(problem, method, job.settings, job.compiled)
-        return sizes, judged(problem, job.settings, outcome) if job.settings.error_bars else outcome
+        return sizes, judged(problem, method, job.settings, outcome) if job.settings.error_bars else outcome
     except Refusal as refusal:
         return sizes, failed(refused=True, message=str(refusal)[:LONGEST_MESSAGE])
     except Exception as error:
