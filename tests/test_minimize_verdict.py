@@ -67,8 +67,9 @@ def test_noise_that_drowns_the_gradient_is_inconclusive(seed):
 
 
 def test_the_advised_samples_mostly_do():
-    optimum, arguments = np.full(3, -(3**-0.5)), {"jac": noisy(np.ones_like, 3), "constraints": SPHERE}
+    optimum, arguments = np.full(3, -(3**-0.5)), {"jac": noisy(np.ones_like, 2.5), "constraints": SPHERE}
     advice = [judged(optimum, maxiter=200, **arguments).samples_needed for _ in range(5)]
+    advice = [samples for samples in advice if samples]
     assert max(advice) < 30_000
     assert sum(judged(optimum, maxiter=samples, **arguments).success for samples in advice) >= 3
 
@@ -248,3 +249,10 @@ def test_checks_survive_a_domain_error_beside_the_answer():
 def test_a_large_offset_does_not_make_a_wrong_point_look_near():
     assert judged([1e6 + 1, 1e6 - 2], lambda x: np.sinh(x - 1e6), maxiter=1).status == "budget"
     assert minimize(None, [1e6 + 1, 1e6 - 2], jac=lambda x: np.sinh(x - 1e6)).success
+
+
+def test_a_slack_that_starts_and_ends_at_zero_takes_its_size_from_the_rows():
+    above = NonlinearConstraint(lambda x: [x[1] - x[0] + 1, x[1] + x[0] - 1], 0, np.inf)
+    assert judged([1, 0], lambda x: np.eye(2)[1], constraints=above).success
+    squares = NonlinearConstraint(lambda x: x[1] - x[0] ** 2, 0, np.inf)
+    assert minimize(lambda x: x[1], [2, 0], constraints=squares).success

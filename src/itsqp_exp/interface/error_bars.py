@@ -18,7 +18,7 @@ from itsqp_exp.native.record import Vector
 
 # Without noise the error is the Newton step, or a few times that where the minimum is flatter than a parabola.
 NEWTON_STEPS = 4.0
-MAX_CHANGE = 0.5  # Of the curvature, within three standard errors of x.
+MAX_CHANGE = 0.5  # Of the curvature, within three standard errors of the Newton step from x.
 NOT_QUADRATIC = (
     "The solution is not isolated as far as the noise lets one tell: the curvature changes too much within the error "
     "bars. If it should be, raise maxiter."
@@ -86,7 +86,8 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     count = _credible(effective_samples, values * (V @ step), factor, sample.count)
     centre, count = (point.x, count) if count > sample.count else (point.x + point.sizes * step, sample.count)
     # Kantorovich's condition, on the way to any solution that the noise leaves possible.
-    reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values) + evidence.prober.shortest
+    reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values)
+    reach += np.abs(V @ step) + evidence.prober.shortest
     if (evidence.curvature.skews * reach > MAX_CHANGE * values).any():
         return no_error_bars(point.x, box, NOT_QUADRATIC)
     margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2) + ROUNDING * face.free

@@ -30,10 +30,13 @@ def _largest_terms(terms: sparse.coo_array, sizes: Vector, least: Vector) -> Vec
     return largest
 
 
-def _implied(terms: sparse.coo_array, largest: Vector) -> Vector:
-    """The least move of each variable that changes one of these linear functions by its largest term."""
+def _implied(terms: sparse.coo_array, largest: Vector, own: Vector) -> Vector:
+    """The least move of each variable that changes one of these linear functions by its largest term.
+
+    A term of the variable's `own` size does not count: the slack of a minimax problem may end at zero.
+    """
     moves, implied = largest[terms.row] / np.abs(terms.data), np.full(terms.shape[1], np.inf)
-    np.fmin.at(implied, terms.col, np.where(moves > 0.0, moves, np.inf))
+    np.fmin.at(implied, terms.col, np.where(moves > (1.0 + NEGLIGIBLE) * own[terms.col], moves, np.inf))
     return implied
 
 
@@ -50,21 +53,27 @@ class _Sizing:
         for _ in range(LINKS):
             self.largest = _largest_terms(terms, known, least)
             self.largest[self.largest < vanished] = 0.0
-            self.implied = _implied(terms, self.largest)
+            self.implied = _implied(terms, self.largest, self.own * (task.x0 == 0.0))
             is_known |= self.own > NEGLIGIBLE * self.implied
             known = np.where(is_known, self.own, 0.0)
         self.values = task.constraints.values(x)
 
-    def effect(self, j: int, size: float) -> float:
-        """What a move of this size does, over the largest terms. Curvature makes it more than the slopes imply."""
+    def _effect_of_move(self, j: int, move: float) -> float:
         task, point = self.task, self.x.copy()
-        has_room_above = task.box.upper[j] - point[j] >= min(size, point[j] - task.box.lower[j])
-        point[j] += size if has_room_above else -size
-        point = task.box.clip(point)
+        point[j] += move
         bend = abs(tentative(task.objective.gradient, point.size)(point)[j] - self.mean[j]) - CHANCE * self.noise[j]
         rows = np.abs(tentative(task.constraints.values, self.values.size)(point) - self.values)
-        changes, counts = np.append(rows, size * bend), self.largest > 0.0
+        changes, counts = np.append(rows, abs(move) * bend), self.largest > 0.0
         return float(np.max(changes[counts] / self.largest[counts], initial=0.0))
+
+    def effect(self, j: int, size: float) -> float:
+        """What a move of this size does, over the largest terms. Curvature makes it more than the slopes imply.
+
+        Both sides are tried, since a function may level off on one; each goes at most halfway to its bound.
+        """
+        box = self.task.box
+        moves = np.clip([-size, size], 0.5 * (box.lower[j] - self.x[j]), 0.5 * (box.upper[j] - self.x[j]))
+        return float(np.max([self._effect_of_move(j, move) for move in moves if move != 0.0], initial=0.0))
 
     def probed(self, j: int, guess: float) -> float:
         """The move, up to the implied one, whose effect is about 1."""

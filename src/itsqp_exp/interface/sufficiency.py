@@ -37,7 +37,7 @@ def _excess_as_slope(evidence: Evidence, hidden: Vector) -> float:
 def _excess_as_move(evidence: Evidence, hidden: Vector, bends: Vector) -> float:
     curvature = evidence.curvature
     moves = np.sqrt(curvature.directions.T**2 @ (hidden / bends) ** 2) if curvature.is_whole else hidden / bends
-    return float(moves.max() / PINNED)
+    return float(moves.max() / max(PINNED, FLOORS * evidence.tolerance))
 
 
 def suffices(evidence: Evidence) -> bool:
