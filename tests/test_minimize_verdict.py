@@ -207,7 +207,7 @@ def test_run_without_noise_stops_when_it_has_converged():
     H = np.diag([1.0, 2, 3])
     result = minimize(None, [1, 0, 0], jac=lambda x: H @ x, constraints=LinearConstraint(np.ones(3), 1, 1))
     assert result.success
-    assert result.njev < 50
+    assert result.njev < 60
 
 
 @pytest.mark.parametrize("deviation", [0, 0.01, 30])
@@ -256,3 +256,11 @@ def test_a_slack_that_starts_and_ends_at_zero_takes_its_size_from_the_rows():
     assert judged([1, 0], lambda x: np.eye(2)[1], constraints=above).success
     squares = NonlinearConstraint(lambda x: x[1] - x[0] ** 2, 0, np.inf)
     assert minimize(lambda x: x[1], [2, 0], constraints=squares).success
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_samples_are_no_contradiction(seed):
+    rng, data = np.random.default_rng(seed), np.append(np.zeros(99), 100.0)
+    outlier = judged([1.0], lambda x: x - rng.choice(data), lambda x: 0.5 * np.mean((x - data) ** 2), 3000)
+    one_entry = judged(np.ones(100), lambda x: 100 * x * np.eye(100)[rng.integers(100)], lambda x: 0.5 * x @ x, 300)
+    assert "wrong_derivative" not in (outlier.status, one_entry.status)

@@ -8,6 +8,7 @@ import numpy as np
 from itsqp_exp.interface.differences import EPSILON, Function, tentative
 from itsqp_exp.interface.face import Face, Point
 from itsqp_exp.interface.randomness import fixed_generator
+from itsqp_exp.interface.sample import Sample
 from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
 
@@ -20,7 +21,8 @@ QUICK = 1e-4  # That of a plain difference, which settles most cases with two va
 POINTS, DEGREE = 12, 3
 TOLERANCE = 1e-3  # Relative differences below this are no contradiction.
 CLEARLY = 8.0  # Standard errors; with 8 degrees of freedom, chance gives that once in 20,000 fits.
-SAMPLES = 40  # Of a noisy gradient.
+SAMPLES = 40  # Of a noisy gradient, to find a suspect.
+LEAST_CONFIRMING, MOST_CONFIRMING = 200, 5_000  # And to convict it.
 GROUPS = 8  # The variables are tested in so many groups, and a group that fails is halved down to one entry.
 SIDES = 0.5  # A fit sides with the claim if it is surely within this share of the way to the most precise fit.
 CHANCE = 3.0  # Standard errors within which two slopes agree.
@@ -105,13 +107,12 @@ class _Comparison:
         return self.wrong_entry(np.array_split(np.flatnonzero(self.steps), GROUPS))
 
 
-def _claims_of_gradient(task: Task, x: Vector, is_random: bool) -> Claims:
-    gradient = tentative(task.objective.gradient, x.size)
-    samples = np.array([gradient(x) for _ in range(SAMPLES if is_random else 1)])
+def _claims_of_gradient(task: Task, x: Vector) -> Claims:
+    sample = Sample(tentative(task.objective.gradient, x.size), x, SAMPLES, SAMPLES if task.objective.has_varied else 2)
+    mean, scatter = sample.mean(), sample.scatter() / np.sqrt(sample.count)
 
     def claim(step: Vector) -> Slope:
-        slopes = samples @ step
-        return Slope(slopes.mean(keepdims=True), slopes.std(keepdims=True) / np.sqrt(len(samples)))
+        return Slope(np.array([mean @ step]), np.linalg.norm(scatter @ step, keepdims=True))
 
     return claim
 
@@ -142,23 +143,40 @@ def _in_constraints(task: Task, x: Vector, steps: Vector) -> Contradiction | Non
     return Contradiction(text, False, j)
 
 
-def _in_objective(task: Task, x: Vector, steps: Vector, is_random: bool) -> Contradiction | None:
+def _long_mean(task: Task, x: Vector, steps: Vector, j: int, samples: int) -> tuple[float, float]:
+    """Of entry j of the gradient, with its error. That allows for a rare sample, as large as any entry has been."""
+    gradient, entries, largest = tentative(task.objective.gradient, x.size), np.zeros(samples), 0.0
+    for i in range(samples):
+        terms = gradient(x) * steps
+        entries[i], largest = terms[j], max(largest, np.abs(terms).max())
+    error = entries.std() / np.sqrt(samples) + task.objective.has_varied * largest / samples
+    return float(entries.mean() / steps[j]), float(error / abs(steps[j]))
+
+
+def _in_objective(task: Task, x: Vector, steps: Vector, samples: int) -> Contradiction | None:
     objective = task.objective
     if not objective.fun or objective.differences:
         return None
-    claims = _claims_of_gradient(task, x, is_random)
+    claims = _claims_of_gradient(task, x)
     if not (wrong := _Comparison(tentative(objective.value), claims, x, steps).search()):
         return None
-    _, j, claim, found = wrong
+    _, j, _, found = wrong
+    # A few samples miss the rare ones, such as those of a small class, that set the mean.
+    claim, error = _long_mean(task, x, steps, j, min(max(samples, LEAST_CONFIRMING), MOST_CONFIRMING))
+    if not abs(claim - found) > CLEARLY * error + TOLERANCE * abs(found):
+        return None
     return Contradiction(f"Entry {j} of jac is {claim:.4g} where the values of fun give {found:.4g}.", True, j)
 
 
-def find_contradictions(task: Task, places: list[Vector], sizes: Vector, is_random: bool) -> list[Contradiction]:
-    """At most one in the constraints and one in the objective, from points beside these places."""
+def find_contradictions(task: Task, places: list[Vector], sizes: Vector, samples: int) -> list[Contradiction]:
+    """At most one in the constraints and one in the objective, from points beside these places.
+
+    A contradiction of a noisy gradient must stand up to as many `samples` as the run took.
+    """
     rows = objective = None
     for near in filter(None, (_near(task, x, sizes) for x in places)):
         rows = rows or _in_constraints(task, *near)
-        objective = objective or _in_objective(task, *near, is_random)
+        objective = objective or _in_objective(task, *near, samples)
     return [found for found in (rows, objective) if found]
 
 
@@ -172,7 +190,7 @@ def _is_multiple(function: Function, claims: Claims, x: Vector, steps: list[Vect
     return bool((factors > 0.0).all() and (np.abs(found - factors * claimed) <= allowed).all())
 
 
-def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
+def is_harmless(wrong: Contradiction, point: Point) -> bool:
     """Whether the derivative is off only by a positive factor, as that of a mean is for a sum, which moves no minimum.
 
     For `jac`, only the directions along the equalities count.
@@ -189,7 +207,7 @@ def is_harmless(wrong: Contradiction, point: Point, is_random: bool) -> bool:
     steps = [point.sizes * direction for direction in directions if np.abs(direction).max() > TOLERANCE]
     steps = [step * np.where(step != 0.0, reach / np.abs(step), np.inf).min() for step in steps]
     if wrong.in_objective:
-        function, claims = tentative(task.objective.value), _claims_of_gradient(task, x, is_random)
+        function, claims = tentative(task.objective.value), _claims_of_gradient(task, x)
         return not steps or _is_multiple(function, claims, x, steps)
     rows = _claims_of_jacobian(task, x, reach)
     return rows is not None and _is_multiple(tentative(task.constraints.values, point.m), rows, x, steps)

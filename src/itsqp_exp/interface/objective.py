@@ -25,6 +25,8 @@ class Objective:
         self.values = self.gradients = 0
         self.fixed = np.flatnonzero(box.width == 0.0)
         self.differences = ValueDifferences(self.value, x0, box) if jac in DIFFERENCES else None
+        self.last = np.zeros(0), np.zeros(0)
+        self.has_varied = False  # Whether two gradients in a row, at one point, have ever differed.
         self.is_single = False  # Whether `jac` returns float32.
 
     def call(self, x: Vector, part: int) -> Any:
@@ -39,6 +41,13 @@ class Objective:
 
     def gradient(self, x: Vector, rng: object = None) -> Vector:
         self.gradients += 1
+        g = self._gradient(x)
+        if not self.has_varied:
+            self.has_varied = np.array_equal(x, self.last[0]) and not np.array_equal(g, self.last[1], equal_nan=True)
+            self.last = x.copy(), g.copy()
+        return g
+
+    def _gradient(self, x: Vector) -> Vector:
         if self.differences:
             return self.differences(x)
         given = self.call(x.copy(), 1) if self.jac is True else self.jac(x.copy(), *self.args)

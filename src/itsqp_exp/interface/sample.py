@@ -18,7 +18,8 @@ class Sample:
         self.gradient, self.x, self.first = gradient, x, gradient(x)
         drawn = [np.zeros(x.size)]
         while len(drawn) < trial and not drawn[-1].any():
-            drawn.append(gradient(x) - self.first)
+            change = gradient(x) - self.first
+            drawn.append(change if change.any() else drawn[0])
         self.is_random = bool(drawn[-1].any())
         self.count, self.batch, self.rows = len(drawn), 1, np.zeros((2, x.size))  # Less the first gradient.
         if self.is_random:

@@ -21,8 +21,8 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import LEAST_TARGET, Status
 
 CHECK_SHARE = 0.1  # Of the run's steps.
-# Equal gradients that show a problem to have no noise: after a method has found the same, and otherwise.
-TRIAL_IF_DONE, TRIAL = 2, GROUPS
+# Equal gradients that show a point to have no noise: after a method has found the same, and otherwise at most.
+TRIAL_IF_DONE, LONGEST_TRIAL = 8, 200
 
 
 class Run(NamedTuple):
@@ -77,11 +77,11 @@ def _runaway(task: Task, run: Run, is_random: bool, *others: Vector) -> int | No
 
 
 def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
-    sample, J = Sample(task.objective.gradient, task.x0, GROUPS, TRIAL), task.constraints.jacobian(task.x0)
+    sample, J = Sample(task.objective.gradient, task.x0, GROUPS, GROUPS), task.constraints.jacobian(task.x0)
     ending = messages.diverged(None)
     if np.isfinite(sample.mean()).all() and is_finite(J):
         sizes = variable_sizes(task, task.x0, J, sample)
-        if wrong := find_contradictions(task, [task.x0] * demands.check_derivatives, sizes, sample.is_random):
+        if wrong := find_contradictions(task, [task.x0] * demands.check_derivatives, sizes, run.samples):
             ending = messages.wrong_derivative(wrong[0].text)
         else:
             entry = _runaway(task, run._replace(status=Status.DIVERGED), sample.is_random)
@@ -135,7 +135,8 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     x, objective = run.x, task.objective
     bias = objective.differences.begin_check(x) if objective.differences else np.zeros(x.size)
     count = demands.check_samples or max(1, int(CHECK_SHARE * run.steps))
-    sample = Sample(objective.gradient, x, count, TRIAL_IF_DONE if run.is_done else TRIAL)
+    trial = TRIAL_IF_DONE if run.is_done and not objective.has_varied else max(GROUPS, min(count, LONGEST_TRIAL))
+    sample = Sample(objective.gradient, x, count, trial)
     J = task.constraints.jacobian(x)
     if not (np.isfinite(sample.mean()).all() and np.isfinite(sample.deviations()).all() and is_finite(J)):
         return _after_divergence(task, run, demands)
@@ -148,8 +149,8 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
         ending = _ending_if_feasible(evidence, run, demands)
-    wrong = find_contradictions(task, [x, task.x0] * demands.check_derivatives, point.sizes, sample.is_random)
-    harmful = [each for each in wrong if not is_harmless(each, point, sample.is_random)]
+    wrong = find_contradictions(task, [x, task.x0] * demands.check_derivatives, point.sizes, run.samples)
+    harmful = [each for each in wrong if not is_harmless(each, point)]
     warning = messages.harmless(wrong[0].text) if wrong and not harmful and ending is messages.CONVERGED else ""
     if wrong and not warning:
         ending = messages.wrong_derivative((harmful or wrong)[0].text)
