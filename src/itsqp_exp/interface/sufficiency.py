@@ -11,8 +11,8 @@ from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
 
-# Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 4% of it.
-PINNED = 0.4
+# Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 3% of it.
+PINNED = 0.3
 NEGLIGIBLE_SLOPE = 0.02  # Of the gradient at the start, at x, or nearby.
 NEARBY = 0.1  # Of the variables' sizes.
 # On the number of samples that is advised, which rests on noisy estimates; and where the curvature has not shown.
@@ -37,7 +37,7 @@ def _excess_as_slope(evidence: Evidence, hidden: Vector) -> float:
 def _excess_as_move(evidence: Evidence, hidden: Vector, bends: Vector) -> float:
     curvature = evidence.curvature
     moves = np.sqrt(curvature.directions.T**2 @ (hidden / bends) ** 2) if curvature.is_whole else hidden / bends
-    return float(moves.max() / PINNED)
+    return float(moves.max() / max(PINNED, FLOORS * evidence.tolerance))
 
 
 def suffices(evidence: Evidence) -> bool:
