@@ -21,6 +21,12 @@ class Metric(Record):
         self.tether, self.work = np.zeros((2, n))
         self.caution = 1.0
 
+    def start_from(self, H: Vector) -> None:
+        """Take the magnitudes of a symmetric matrix's eigenvalues."""
+        if np.isfinite(H).all():
+            values, vectors = np.linalg.eigh(H)
+            self.B = vectors * abs(values) @ vectors.T
+
     def clear(self) -> None:
         for j in range(self.work.size):
             fill(0.0, self.B[j])

@@ -40,6 +40,10 @@ class NewtonSearch(Record):
         self.phase, self.is_clear, self.is_escape = OPENING, False, False
         self.u, self.alpha, self.beta, self.done = u, np.nan, np.nan, False
         self.batch.begin(it.x, 2)
+        if not it.H.is_identity:  # The caller's Hessian stands in for surveys, until a gradient contradicts it.
+            it._model.update_matrices(it._region.inside(it.x), it.H, it.M)
+            self.estimate.metric.start_from(np.array([it.H.times(row, np.empty(it.n)) for row in np.eye(it.n)]))
+            self.referee.is_accurate, self.pace.surveyed_count = True, np.inf
 
     def step(self, it: Iterate) -> None:
         it._moved = False

@@ -26,7 +26,7 @@ class Subproblem(Record):
     def __init__(self, it: Iterate) -> None:
         self.bounded = np.flatnonzero(np.isfinite(it.x_lower) | np.isfinite(it.x_upper))
         self.steps = ActiveSet(it.m + self.bounded.size, it.n)
-        self.steps.lower, self.steps.upper = -np.inf, np.inf
+        self.steps.lower[:], self.steps.upper[:] = -np.inf, np.inf
         self.side, self.y = np.zeros((2, it.m + it.n))
         self.examples = np.zeros((EXAMPLES, it.n))
         self.s, self.w, self.g, self.work = np.zeros((4, it.n))
