@@ -159,7 +159,8 @@ def test_subproblem_solves_its_quadratic_program_within_the_radius(seed):
     rows = optimize.LinearConstraint(A, limits["c_lower"], limits["c_upper"])
     reference = optimize.minimize(
         lambda s: (g @ s + s @ H @ s / 2, g + H @ s), np.zeros(6), jac=True, constraints=[rows],
-        bounds=[(-0.5, 0.5)] * 6, method="trust-constr", hess=lambda s: H, options={"gtol": 1e-12, "barrier_tol": 1e-12},
+        bounds=[(-0.5, 0.5)] * 6, method="trust-constr", hess=lambda s: H,
+        options={"gtol": 1e-12, "barrier_tol": 1e-12},
     )  # fmt: skip
     np.testing.assert_allclose(sub.s, reference.x, atol=1e-4)
     np.testing.assert_allclose(g + H @ sub.s + A.T @ sub.y[:3] + sub.y[3:], 0.0, atol=1e-6)

@@ -115,7 +115,7 @@ class ActiveSet(Polyhedron):
         """Make these the active limits."""
         self.clear()
         for i in np.nonzero(side)[0]:
-            self.activate(i, side[i])
+            self.activate(int(i), side[i])
 
     def soften(self, size: float, own_units: bool) -> None:
         if own_units or size != AT_REST or norm_inf(self.softness) != AT_REST:
@@ -183,9 +183,9 @@ class ActiveSet(Polyhedron):
         for i in np.nonzero(np.abs(violations) > self.tolerance)[0]:
             if self.side[i] == 0.0 and self.barred[i] == 0.0:
                 if abs(violations[i]) > largest:
-                    worst, largest = i, abs(violations[i])
+                    worst, largest = int(i), abs(violations[i])
                 if many and (i >= m or self.low[i] == self.high[i]):
-                    self.activate(i, violations[i])
+                    self.activate(int(i), violations[i])
         if worst >= 0 and self.side[worst] == 0.0:
             self.activate(worst, violations[worst])
         return worst
@@ -226,7 +226,7 @@ class ActiveSet(Polyhedron):
                     add_scaled(scaled(1.0 - share, self.dual, self.dual), share, self.trial, self.dual)
                     for i in wrong:
                         if signed[i] <= share:
-                            self.release(i)
+                            self.release(int(i))
             if not share < np.inf:
                 copy(self.trial, self.dual)
                 return

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm, norm_inf, rows_times
+from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm, norm_inf, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.curvature import Curvature
@@ -23,6 +23,7 @@ RETREAT = 0.1  # From a value that is not finite.
 # part. It is too short if the odd part is below the third share of that change, and then grows by the factor.
 CURVED, LOPSIDED, FAINT, LENGTHENING = 3.0, 0.2, 0.2, 10.0
 DEEPEST_RETREAT = 0.03
+TIES, ROUNDED = 1e-12, 1e-14  # Shares of the largest curvature: by which equal ones are told apart, and that count as 0.
 
 
 class Survey(Record):
@@ -69,16 +70,20 @@ class Survey(Record):
     @compiled_once
     def find_directions(self, metric: Metric) -> None:
         n, scaling = self.x.size, np.outer(self.sizes, self.sizes)
-        if not np.isfinite(np.abs(metric.B * scaling).max() * n * n):
+        if not np.isfinite(np.abs((metric.B + metric.doubt) * scaling).max() * n * n):
             metric.clear()
         self.face.write_projector(self.P)
-        B = self.P @ (metric.B * scaling) @ self.P
-        shift = np.abs(B).max() if np.abs(B).max() > 0.0 else 1.0
-        values, vectors = np.linalg.eigh(B + shift * self.P)  # The shift sets the face apart from its complement.
+        B = (metric.B + metric.doubt) * scaling
+        shift, order = np.abs(B).max(), np.sqrt(np.arange(1.0, n + 1.0) / n)
+        shift, ties = (shift, TIES) if shift > 0.0 else (1.0, 1.0)
+        # The shift sets the face apart from its complement. `order` keeps rounding error from choosing the directions.
+        vectors = np.linalg.eigh(self.P @ (B + np.diag(shift * (1.0 + ties * order))) @ self.P)[1]
         for i in range(self.count):
             self.first[:] = vectors[:, n - 1 - i]
-            rows_times(self.P, self.first, self.directions[i])
-            self.expected[i] = max(0.0, values[n - 1 - i] - shift * (1.0 + 1e-14))
+            v = rows_times(self.P, self.first, self.directions[i])
+            step = scaled(1.0 if dot(v, order) > 0.0 else -1.0, v, v) * self.sizes
+            curvature = dot(step, metric.times(step))
+            self.expected[i] = curvature if curvature > ROUNDED * shift else 0.0
 
     @compiled_once
     def aim(self, it: Iterate) -> Vector:
