@@ -23,7 +23,10 @@ RETREAT = 0.1  # From a value that is not finite.
 # part. It is too short if the odd part is below the third share of that change, and then grows by the factor.
 CURVED, LOPSIDED, FAINT, LENGTHENING = 3.0, 0.2, 0.2, 10.0
 DEEPEST_RETREAT = 0.03
-TIES, ROUNDED = 1e-12, 1e-14  # Shares of the largest curvature: by which equal ones are told apart, and that count as 0.
+TIES, ROUNDED = (
+    1e-12,
+    1e-14,
+)  # Shares of the largest curvature: by which equal ones are told apart, and that count as 0.
 
 
 class Survey(Record):
