@@ -14,7 +14,7 @@ from itsqp_exp.solvers.newton.parts import Parts
 from itsqp_exp.solvers.newton.referee import Referee
 from itsqp_exp.solvers.newton.samples import PAIRS, Batch
 from itsqp_exp.solvers.newton.stopping import Stopping
-from itsqp_exp.solvers.newton.subproblem import Subproblem
+from itsqp_exp.solvers.newton.subproblem import DETOUR, Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
 from itsqp_exp.solvers.newton.units import Units
 
@@ -26,7 +26,7 @@ CLEAR = 2.0  # A step's promise is clear of the noise at this many standard devi
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
 STALLED, RESTART = 1e-7, 1e-3  # At this radius the constraints may be degenerate; if they are, it is reset.
-FORGETTING = 4.0  # A surprise counts this many times against the pool, since it shows only the bias that is left.
+FORGETTING = 1.5  # A surprise counts this many times against the pool, since it shows only the bias that is left.
 
 
 class NewtonSearch(Record):
@@ -40,6 +40,10 @@ class NewtonSearch(Record):
         self.phase, self.is_clear, self.is_escape = OPENING, False, False
         self.u, self.alpha, self.beta, self.done = u, np.nan, np.nan, False
         self.batch.begin(it.x, 2)
+        if not it.H.is_identity:  # The caller's Hessian stands in for surveys, until a gradient contradicts it.
+            it._model.update_matrices(it._region.inside(it.x), it.H, it.M)
+            self.estimate.metric.start_from(np.array([it.H.times(row, np.empty(it.n)) for row in np.eye(it.n)]))
+            self.referee.is_accurate, self.pace.surveyed_count = True, np.inf
 
     def step(self, it: Iterate) -> None:
         it._moved = False
@@ -123,16 +127,18 @@ class NewtonSearch(Record):
     def plan_step(self, it: Iterate) -> None:
         estimate, referee, guide, sub = self.estimate, self.referee, self.guide, self.subproblem
         self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
-        estimate.metric.caution = self.pace.caution()
+        estimate.be_cautious(self.pace.caution(), self.noise, guide.sizes)
         guide.tighten(it)
         estimate.renew(guide.here)
         self.solve(it)
-        if referee.radius < STALLED and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
+        is_stuck = self.stopping.is_stuck(sub.length, self.face, self.noise, estimate, guide.here)
+        if (is_stuck or referee.radius < STALLED) and self.parts.margins and guide.widen(it, estimate.y, estimate.g):
             fill(0.0, sub.y)
             self.start_afresh(it)
-        elif self.stopping.is_jammed(sub.length, self.face, self.noise, estimate, guide.here):
+        elif is_stuck and self.noise.is_random and self.stopping.is_jammed(sub.length):
             self.start_afresh(it)
-        self.pace.tell(self.face.freedom, estimate.pool.count, self.noise.is_random)
+        freedom = it.n if guide.is_approaching() else self.face.freedom
+        self.pace.tell(freedom, estimate.pool.count, self.noise.is_random)
 
     def start_afresh(self, it: Iterate) -> None:
         self.estimate.metric.clear()
@@ -217,7 +223,7 @@ class NewtonSearch(Record):
         self.pace.is_fresh = False
         guide.after_trial(batch.is_finite)
         if not batch.is_finite:
-            referee.back_away(length if length > 0.0 else referee.radius)
+            self.back_away(it)
             return
         after = add_rows(guide.trial.J, 1.0, estimate.y, copy(batch.mean(), np.empty(it.n)))
         spread = 1.0 / estimate.pool.count + 1.0 / batch.count
@@ -239,6 +245,14 @@ class NewtonSearch(Record):
         estimate.pool.add(guide.trial.x, batch.mean(), guide.trial.J, float(batch.count))
         self.move(it)
 
+    def back_away(self, it: Iterate) -> None:
+        """From a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""
+        guide, referee, length = self.guide, self.referee, self.subproblem.length
+        if self.units.learn_domain(guide.here.x, guide.trial.x, self.batch.total):
+            self.units.renew(it, guide.here.x, self.noise)
+        elif not (guide.is_approaching() and DETOUR * guide.here.distance > length):
+            referee.back_away(length if length > 0.0 else referee.radius)
+
     def rate(self) -> None:
         sub, estimate = self.subproblem, self.estimate
         if self.is_escape:  # The tilt stood for the negative curvature, which the metric does not hold.
@@ -252,7 +266,8 @@ class NewtonSearch(Record):
         if self.phase == TRIAL and self.batch.count > 0 and self.noise.is_random:
             self.judge(it)
         if self.referee.is_consistent and self.noise.is_random and not self.guide.is_approaching():
-            self.survey.curvature.downward, self.estimate.metric.caution = 0.0, 1.0
+            self.survey.curvature.downward = 0.0
+            self.estimate.be_cautious(1.0, self.noise, self.guide.sizes)
             self.estimate.renew(self.guide.here)
             self.solve(it)
             self.place_trial(it)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm, norm_inf, rows_times
+from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm, norm_inf, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.curvature import Curvature
@@ -23,6 +23,10 @@ RETREAT = 0.1  # From a value that is not finite.
 # part. It is too short if the odd part is below the third share of that change, and then grows by the factor.
 CURVED, LOPSIDED, FAINT, LENGTHENING = 3.0, 0.2, 0.2, 10.0
 DEEPEST_RETREAT = 0.03
+TIES, ROUNDED = (
+    1e-12,
+    1e-14,
+)  # Shares of the largest curvature: by which equal ones are told apart, and that count as 0.
 
 
 class Survey(Record):
@@ -39,14 +43,18 @@ class Survey(Record):
         self.x, self.sizes, self.base, self.near, self.far, self.first = np.zeros((6, n))
         self.y, self.c = np.zeros((2, it.m))
         self.count, self.index, self.tries, self.repeats, self.wanted = 0, 0, 0, 1, 0.0
-        self.is_central, self.is_shifted, self.at_far = False, False, False
+        self.is_central, self.at_far = False, False
+        self.shift, self.stiffest = 0.0, 0.0  # How far bounds have moved the probe, and the largest curvature so far.
 
     @compiled_once
     def plan(self, guide: Guide, side: Vector, estimate: Estimate, noise: Noise, radius: float, repeats: int) -> None:
         """On the face of the limits with these sides, with `repeats` samples at each point."""
         self.x, self.sizes, self.y, self.base = guide.here.x, guide.sizes, estimate.y, estimate.at(guide.here.x)
+        if guide.is_approaching():  # Steps then cross the rows, and need the curvature there.
+            side = side.copy()
+            side[: self.y.size] = 0.0
         self.face.take(guide.here.J, side, self.sizes)
-        self.count, self.index, self.tries = self.face.freedom, 0, 0
+        self.count, self.index, self.tries, self.stiffest = self.face.freedom, 0, 0, 0.0
         self.repeats, self.is_central = repeats, noise.is_random
         self.find_directions(estimate.metric)
         rounding, slope = estimate.rounding(self.x), np.sqrt(self.face.score(self.base)) / radius
@@ -65,16 +73,20 @@ class Survey(Record):
     @compiled_once
     def find_directions(self, metric: Metric) -> None:
         n, scaling = self.x.size, np.outer(self.sizes, self.sizes)
-        if not np.isfinite(np.abs(metric.B * scaling).max() * n * n):
+        if not np.isfinite(np.abs((metric.B + metric.doubt) * scaling).max() * n * n):
             metric.clear()
         self.face.write_projector(self.P)
-        B = self.P @ (metric.B * scaling) @ self.P
-        shift = np.abs(B).max() if np.abs(B).max() > 0.0 else 1.0
-        values, vectors = np.linalg.eigh(B + shift * self.P)  # The shift sets the face apart from its complement.
+        B = (metric.B + metric.doubt) * scaling
+        shift, order = np.abs(B).max(), np.sqrt(np.arange(1.0, n + 1.0) / n)
+        shift, ties = (shift, TIES) if shift > 0.0 else (1.0, 1.0)
+        # The shift sets the face apart from its complement. `order` keeps rounding error from choosing the directions.
+        vectors = np.linalg.eigh(self.P @ (B + np.diag(shift * (1.0 + ties * order))) @ self.P)[1]
         for i in range(self.count):
             self.first[:] = vectors[:, n - 1 - i]
-            rows_times(self.P, self.first, self.directions[i])
-            self.expected[i] = max(0.0, values[n - 1 - i] - shift * (1.0 + 1e-14))
+            v = rows_times(self.P, self.first, self.directions[i])
+            step = scaled(1.0 if dot(v, order) > 0.0 else -1.0, v, v) * self.sizes
+            curvature = dot(step, metric.times(step))
+            self.expected[i] = curvature if curvature > ROUNDED * shift else 0.0
 
     @compiled_once
     def aim(self, it: Iterate) -> Vector:
@@ -87,8 +99,8 @@ class Survey(Record):
         half = self.lengths[i] * direction
         centre = self.x if self.is_central else self.x + half
         inside = clip(centre, lower + np.abs(half), upper - np.abs(half), np.empty(it.n))
-        self.is_shifted = norm_inf(inside - centre) > 0.0
-        self.at_far = not self.is_central and not self.is_shifted
+        self.shift = norm((inside - centre) / self.sizes)
+        self.at_far = not self.is_central and self.shift == 0.0
         add_scaled(inside, -1.0, half, self.near)
         add_scaled(inside, 1.0, half, self.far)
         copy(self.base, self.first)
@@ -116,7 +128,7 @@ class Survey(Record):
             self.changes[i] = (last - self.first) * self.sizes / (2.0 * self.lengths[i])
         else:
             self.changes[i] = self.expected[i] * self.directions[i]
-        self.index, self.tries = i + 1, 0
+        self.index, self.tries, self.stiffest = i + 1, 0, max(self.stiffest, norm(self.changes[i]))
         return self.aim(it) if self.index < self.count else self.far
 
     @compiled_once
@@ -125,8 +137,8 @@ class Survey(Record):
         length = self.lengths[self.index]
         odd = np.sqrt(self.face.score(0.5 * (last - self.first)))
         even = np.sqrt(self.face.score(0.5 * (last + self.first) - self.base))
-        # A probe that a bound has shifted has an even part as large as the odd one, however linear the gradient is.
-        if even > max(CURVED * self.wanted, (LOPSIDED + self.is_shifted) * odd) and length > SHORTEST:
+        by_shift = CURVED * self.shift * max(self.stiffest, odd / length)  # However linear the gradient is.
+        if even > max(CURVED * self.wanted + by_shift, LOPSIDED * odd) and length > SHORTEST:
             return max(DEEPEST_RETREAT, float(np.sqrt(self.wanted / even)))
         is_faint = odd < FAINT * self.wanted and LENGTHENING * length < self.longest[self.index]
         return LENGTHENING * self.tries if is_faint else 1.0
