@@ -46,8 +46,9 @@ def test_auto_takes_its_first_order_steps_and_refuses_a_learned_metric():
     for run in runs:
         train(*run, range(30))
     np.testing.assert_array_equal(point(*runs[0][:2]), point(*runs[1][:2]))
-    with pytest.raises(InputError, match="metric='learned' needs gradients away"):
-        on_sphere(metric="learned")
+    for metric in ("learned", "diagonal"):
+        with pytest.raises(InputError, match=f"metric='{metric}' needs gradients away"):
+            on_sphere(metric=metric)
 
 
 def test_takes_the_same_steps_as_minimize():

@@ -64,10 +64,10 @@ def _with_one_gradient_a_step(method: Method) -> Method:
     """`backward()` gives the gradient at the parameters, and a learned metric needs gradients at other points."""
     if not isinstance(method, Auto):
         return method
-    if method.metric == "learned":
+    if method.metric not in ("by_size", "none"):
         raise InputError(
-            "metric='learned' needs gradients away from the parameters, which an optimizer does not get. Leave it out, "
-            "or use itsqp_exp.minimize."
+            f"metric={method.metric!r} needs gradients away from the parameters, which an optimizer does not get. "
+            "Leave it out, or use itsqp_exp.minimize."
         )
     return make_method(method, metric="none")
 
