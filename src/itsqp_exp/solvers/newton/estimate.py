@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, divide, dot, multiply, rows_times, scaled
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, divide, dot, multiply, norm, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.newton.guide import Position
 from itsqp_exp.solvers.newton.metric import Metric
@@ -11,6 +11,9 @@ from itsqp_exp.solvers.newton.samples import Pool
 
 EPSILON = 1e-15  # The relative error of a gradient's terms.
 WANDER = 0.5  # Where f is flat, the pool's noise moves each variable by about this share of its size.
+# That share becomes the first multiple of a distance that proved too far, but falls by at most the second. It recovers
+# by the third with each clear step.
+TIGHTER, DEEPEST, LOOSER, LEAST_WANDER = 0.7, 0.3, 1.2, 1e-4
 TRUSTED = 2.0  # Curvature that is this many standard errors beyond what a step has met is not there.
 
 
@@ -20,6 +23,7 @@ class Estimate(Record):
     def __init__(self, y: Vector, n: int) -> None:
         self.y, self.pool, self.metric = y, Pool(y.size, n), Metric(n)
         self.g, self.offset = np.zeros((2, n))
+        self.wander = WANDER
 
     def from_pool(self, x: Vector) -> Vector:
         return add_scaled(x, -1.0, self.pool.x, self.offset)
@@ -29,10 +33,20 @@ class Estimate(Record):
         g = self.metric.times(self.from_pool(x))
         return add_rows(self.pool.J, 1.0, self.y, add_scaled(g, 1.0, self.pool.g, g))
 
+    def tighten(self, x: Vector, sizes: Vector, freedom: int) -> None:
+        """A step within the noise has gone to x, further from the pool than the gradient is linear."""
+        reached = norm(divide(self.from_pool(x), sizes, self.offset)) / np.sqrt(max(1, freedom))
+        self.wander = max(LEAST_WANDER, min(self.wander, max(DEEPEST * self.wander, TIGHTER * reached)))
+
+    def loosen(self) -> None:
+        self.wander = min(WANDER, LOOSER * self.wander)
+
     def be_cautious(self, caution: float, noise: Noise, sizes: Vector) -> None:
         self.metric.caution = caution
         scaled(
-            1.0 / (WANDER * np.sqrt(self.pool.count)), divide(noise.deviation, sizes, self.offset), self.metric.tether
+            1.0 / (self.wander * np.sqrt(self.pool.count)),
+            divide(noise.deviation, sizes, self.offset),
+            self.metric.tether,
         )
 
     @compiled_once

@@ -19,7 +19,8 @@ LEVEL = 1.001  # Outside, a step may raise the violation by this factor, to move
 BENT = 0.5  # The way back to the constraints may be this share of a step.
 # A row is degenerate if its multiplier times its size exceeds the gradient by this factor. Its size is its change over
 # the variables' sizes, to second order, with the curvature measured over this distance. Its margin is a share of that.
-BLOWN_UP, NUDGE, MARGIN = 1e6, 0.01, 3e-10
+BLOWN_UP, NUDGE, MARGIN = 1e6, 0.01, 1e-10
+SHRUNK = 0.1  # A margin follows its row's size once that has fallen to this share.
 NEEDLESS = 1e-7  # Margins are dropped at the end if that moves the point by less than this.
 # A slow approach first takes this share of the way, and moves that share by these factors.
 FIRST_SHARE, BOLDER, SHYER, LEAST_SHARE = 0.5, 2.0, 0.25, 1e-9
@@ -105,6 +106,11 @@ class Guide(Record):
         for i in range(it.m):
             violation = max(0.0, it.c_lower[i] - here.c[i], here.c[i] - it.c_upper[i])
             feasibility.margins[i] = (1.0 - self.share) * violation
+        self.remeasure(it)
+
+    def remeasure(self, it: Iterate) -> None:
+        """After a change of margins."""
+        feasibility, here = self.feasibility, self.here
         feasibility.release(it)
         feasibility.steps.load(it.jacobian_at(here.x, feasibility.c))
         here.distance, here.violation = feasibility.violation(here.c, False), feasibility.violation(here.c, True)
@@ -157,18 +163,36 @@ class Guide(Record):
 
         The constraints are degenerate there, and a stationary point may exist only just beside them.
         """
-        here, trial, margins, found = self.here, self.trial, self.feasibility.margins, False
+        margins, found = self.feasibility.margins, False
         if it.m == 0 or self.is_approaching():
             return False
-        slope = norm(multiply(g, self.sizes, self.work))
+        sizes, slope = self.row_sizes(it), norm(multiply(g, self.sizes, self.work))
+        for i in range(it.m):
+            if margins[i] == 0.0 and BLOWN_UP * slope < abs(y[i]) * sizes[i] < np.inf:
+                margins[i], found = MARGIN * sizes[i], True
+        if found:
+            self.remeasure(it)
+        return found
+
+    @compiled_once
+    def narrow(self, it: Iterate) -> None:
+        """Shrink the margins of rows that have become much smaller since they were widened."""
+        margins = self.feasibility.margins
+        if norm(margins) > 0.0 and not self.is_approaching():
+            wanted = MARGIN * self.row_sizes(it)
+            for i in range(it.m):
+                margins[i] = wanted[i] if 0.0 < wanted[i] < SHRUNK * margins[i] else margins[i]
+            self.remeasure(it)
+
+    @compiled_once
+    def row_sizes(self, it: Iterate) -> Vector:
+        """It overwrites `trial`."""
+        here, trial, sizes = self.here, self.trial, np.empty(it.m)
         it.jacobian_at(self.near(it, here.x, NUDGE), trial.c).write_to(trial.J)
         for i in range(it.m):
             turn = norm(multiply(add_scaled(trial.J[i], -1.0, here.J[i], self.work), self.sizes, self.work))
-            size = norm(multiply(here.J[i], self.sizes, self.work)) + turn / NUDGE
-            if margins[i] == 0.0 and BLOWN_UP * slope < abs(y[i]) * size < np.inf:
-                margins[i], found = MARGIN * size, True
-        self.feasibility.release(it)
-        return found
+            sizes[i] = norm(multiply(here.J[i], self.sizes, self.work)) + turn / NUDGE
+        return sizes
 
     @compiled_once
     def end(self, it: Iterate) -> None:

@@ -26,6 +26,7 @@ CLEAR = 2.0  # A step's promise is clear of the noise at this many standard devi
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
 STALLED, RESTART = 1e-7, 1e-3  # At this radius the constraints may be degenerate; if they are, it is reset.
+MILD = 100.0  # A larger surprise comes from a long step, not from wandering.
 FORGETTING = 1.5  # A surprise counts this many times against the pool, since it shows only the bias that is left.
 
 
@@ -213,6 +214,7 @@ class NewtonSearch(Record):
             return
         survey.conclude(self.estimate.metric, self.parts.doubt)
         self.pace.after_survey(it)
+        self.guide.narrow(it)
         self.propose(it)
 
     @compiled_once
@@ -229,10 +231,7 @@ class NewtonSearch(Record):
         spread = 1.0 / estimate.pool.count + 1.0 / batch.count
         referee.compare(estimate, guide, self.face, self.noise, after, spread)
         self.rate()
-        if is_random:
-            estimate.limit_doubt(guide.trial.x, after, self.noise, spread)
-        if length > 0.0 and referee.is_telling() and self.parts.secants:
-            estimate.take_secant(guide.trial.x, after)
+        self.learn(after, spread)
         radius = referee.radius
         if not referee.decide(length, self.is_clear, self.pace.is_late(it), is_random):
             if not guide.trial_is_nearer():
@@ -244,6 +243,18 @@ class NewtonSearch(Record):
             estimate.pool.discount(FORGETTING * referee.surprise * spread)
         estimate.pool.add(guide.trial.x, batch.mean(), guide.trial.J, float(batch.count))
         self.move(it)
+
+    def learn(self, after: Vector, spread: float) -> None:
+        """What the Lagrangian's gradient at the trial point says about the curvature, and about how far it holds."""
+        estimate, referee, x = self.estimate, self.referee, self.guide.trial.x
+        if self.noise.is_random:
+            estimate.limit_doubt(x, after, self.noise, spread)
+        if self.subproblem.length > 0.0 and referee.is_telling() and self.parts.secants:
+            estimate.take_secant(x, after)
+        if self.noise.is_random and referee.is_worse and 1.0 < referee.surprise < MILD:
+            estimate.tighten(x, self.guide.sizes, self.face.freedom)
+        elif self.is_clear:
+            estimate.loosen()
 
     def back_away(self, it: Iterate) -> None:
         """From a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""
