@@ -153,9 +153,9 @@ class DiagonalSearch(Record):
         if self.certainty.tol > 0.0 and self.certainty.add(it.x, self.g, momentum.u, momentum.noise.variance):
             return True
         change = multiply(add_scaled(self.trial_g, -1.0, self.g, self.work), self.units, self.work)
-        answer = self.beta * momentum.user_metric.gain * norm(change)
+        unrest = max(norm(momentum.u), momentum.user_metric.gain * norm(change))
         moved = f.length(add_scaled(self.trial, -1.0, it.x, self.work))
-        return self.stillness.is_reached(max(moved, answer), f.length(it.x), norm(momentum.u), norm(momentum.descent))
+        return self.stillness.is_reached(moved, f.length(it.x), unrest, norm(momentum.descent))
 
     def finish(self, it: Iterate) -> None:
         certainty = self.certainty

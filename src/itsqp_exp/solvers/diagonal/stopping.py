@@ -5,14 +5,15 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
-# Without noise: this many steps in a row, and the changes in their gradients, are below this share of the point.
+# Without noise: this many steps in a row are below this share of the point.
 STILL_STEPS, STILL = 10, 1e-13
-FLAT = 1e-8  # And the projected gradient is below this share of the largest gradient, so it is no mere stall.
+# And the projected gradient and the gradient's change are below this share of the largest gradient so far.
+FLAT = 1e-8
 # A point that shrinks to zero is measured against this share of its largest size.
 VANISHED = 1e-3
 # The 97.5% quantile of the random-scaling statistic (Lee, Liao, Seo and Shin).
 QUANTILE = 6.747
-FIRST_WINDOW, WINDOW_GROWTH = 100, 1.5
+FIRST_WINDOW, WINDOW_GROWTH = 100, 1.5  # In steps. The quantile is a limit for long windows.
 # In a window that has settled, the iterates have answered all but this share of the noise's variance.
 UNANSWERED = 0.1
 
@@ -23,9 +24,10 @@ class Stillness(Record):
     def __init__(self) -> None:
         self.count, self.size, self.slope = 0, 0.0, 0.0
 
-    def is_reached(self, step: float, size: float, projected_slope: float, slope: float) -> bool:
+    def is_reached(self, step: float, size: float, unrest: float, slope: float) -> bool:
+        """The lengths of the step, of x, of the larger of the two that must be flat, and of the gradient."""
         self.size, self.slope = max(self.size, size), max(self.slope, slope)
-        is_still = step <= STILL * max(size, VANISHED * self.size) and projected_slope <= FLAT * self.slope
+        is_still = step <= STILL * max(size, VANISHED * self.size) and unrest <= FLAT * self.slope
         self.count = self.count + 1 if is_still else 0
         return self.count >= STILL_STEPS
 
