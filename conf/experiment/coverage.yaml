@@ -17,4 +17,4 @@ hydra:
   sweeper:
     params:
       noise: 1e-4,1e-2
-      seed: range(10)
+      seed: range(5)

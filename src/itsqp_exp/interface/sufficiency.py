@@ -14,7 +14,7 @@ from itsqp_exp.scoring.criteria import FLOORS
 # Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 3% of it.
 PINNED = 0.3
 NEGLIGIBLE_SLOPE = 0.02  # Of the gradient at the start, at x, or nearby.
-NEARBY = 0.1  # Of the variables' sizes.
+NEARBY = 0.02  # Of the variables' sizes. It is small, since a stiff direction says little about a flat one.
 # On the number of samples that is advised, which rests on noisy estimates; and where the curvature has not shown.
 MARGIN, MARGIN_IF_UNSEEN = 2.0, 5.0
 
