@@ -12,11 +12,12 @@ hydra:
       seed: 200,201
     grids:
       - { noise: "0,1e-4,1e-3,1e-2,1e-1" }
-      - { problems: "cutest_redundant,cutest_large" }
-      - { objective_factor: "1e-3,1e3" }
-      - { constraint_factor: "1e-3,1e3" }
-      - { iterations: "100,1000", noise: "0,1e-4,1e-3,1e-2,1e-1" }
-      - { noise: "0,1e-4,1e-1", solver.stability: false }
-      - { noise: "0,1e-4,1e-1", solver.momentum: false }
-      - { noise: "0,1e-4,1e-1", solver.dogleg: false }
-      - { noise: "0,1e-4,1e-1", solver.averaging: "half,none" }
+      - { noise: "0,1e-4,1e-3,1e-2,1e-1", variable_factor: 1e3 }
+      - { problems: cutest_redundant }
+      - { problems: cutest_large, seed: 200 }
+      - { noise: "1e-4,1e-1", objective_factor: "1e-3,1e3" }
+      - { noise: "1e-4,1e-1", constraint_factor: "1e-3,1e3" }
+      - { noise: "0,1e-4,1e-1", iterations: "100,1000" }
+      - { noise: "0,1e-4,1e-1", seed: 200, variable_factor: "1,1e3", solver.metric: "diagonal,none" }
+      - { noise: "0,1e-4,1e-1", seed: 200, solver.without: "surveys,secants,doubt,pool,margins" }
+      - { noise: "0,1e-4,1e-1", seed: 200, variable_factor: 1e3, solver.without: units }

@@ -11,6 +11,7 @@ from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
 from itsqp_exp.errors import InputError, notify_once
+from itsqp_exp.linalg.polyhedra import DENSE_LIMITS
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
 from itsqp_exp.native.kernel import can_run_machine_code
@@ -59,7 +60,8 @@ def solve(
     Errors in the caller's own code come through.
     """
     task, chosen, settings = _read_arguments(problem, method, settings or Settings(), keys)
-    plain = task.hessian is None and task.preconditioner is None
+    is_large = task.has_limits and task.n > DENSE_LIMITS  # The compiled projection is dense.
+    plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()
     began, waited, notice = time.perf_counter(), waiting.seconds(), ""
     with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from itsqp_exp.solvers.step_sizes import StepSizes
 # The metric is dense, and a step with it costs n^2 (n + m) operations.
 METRIC_VARIABLES, METRIC_ROWS = 300, 2_000
 MAX_METRIC_VARIABLES = 3_000
+DIAGONAL_BUDGET = 200  # With fewer samples, learning a diagonal metric costs more than it earns.
 FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
 
 
@@ -55,7 +56,7 @@ class Auto(Method):
         if self.metric != "by_size":
             return self.metric
         if it.n > METRIC_VARIABLES or it.m > METRIC_ROWS:
-            return "diagonal"
+            return "diagonal" if it.has_limits or it.budget >= DIAGONAL_BUDGET else "none"
         sets_descent = any(getattr(self, name) != getattr(Auto, name) for name in FIRST_ORDER_PARAMETERS)
         return "none" if sets_descent else "learned"
 
