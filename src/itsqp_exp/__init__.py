@@ -1,4 +1,4 @@
-"""Stochastic optimization with equalities, inequalities and bounds: ITSQP, its rivals, and a pipeline to compare them."""
+"""Stochastic optimization with equalities, inequalities and bounds: methods, and a pipeline to compare them."""
 
 import importlib
 from typing import Any
