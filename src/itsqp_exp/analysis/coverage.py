@@ -1,5 +1,7 @@
 """The `coverage` study: how often the error bars of `minimize` hold the solution, and how wide they are."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -22,7 +24,13 @@ def _by_problem(runs: pd.DataFrame) -> pd.DataFrame:
 
 def _row(runs: pd.DataFrame) -> dict[str, float]:
     problems = _by_problem(runs)
-    covered = estimate(problems.coverage, np.mean) if len(problems) else (np.nan,) * 3
+    totals = runs.groupby("problem").coverage.agg(["sum", "count"]).loc[problems.index].to_numpy()
+
+    def pooled(drawn: Any, axis: int = -1) -> Any:
+        chosen = totals[np.asarray(drawn, int)]
+        return 100 * chosen[..., 0].sum(axis) / chosen[..., 1].sum(axis)
+
+    covered = estimate(np.arange(len(totals)), pooled) if len(totals) else (np.nan,) * 3
     return {
         "runs": len(runs),
         "with an interval, %": 100 * runs.has_interval.mean(),
@@ -79,13 +87,11 @@ def add_coverage(report: Report, part: Part) -> None:
                 f"{row['covered, %']:.1f}% of the solution's entries, and are {row['width / efficient']:.2f} times as "
                 "wide as the narrowest that the samples allow.",
             )
-    caption = (
-        "A dot for each problem, over its seeds. Bars are the mean coverage and the median width; grey is the aim."
-    )
+    caption = "A dot for each problem, over its seeds. Bars are their mean and their median; grey is the aim."
     report.figure(f"coverage{part.suffix}", _figure(study, part.setting), caption)
     rows = [{"solver": key[0], "noise": key[1]} | _row(runs) for key, runs in study.groupby(["label", "noise"])]
     caption = (
-        "Coverage is the mean over problems, with its 95% interval. Entries that the limits fix count only if they are "
+        "Coverage is the mean over runs, with a 95% interval over problems. Entries that the limits fix count only if they are "
         "missed. A run with an interval is not scored if the limits fix all entries, or if no solution was found."
     )
     report.table(f"coverage{part.suffix}", pd.DataFrame(rows), caption)

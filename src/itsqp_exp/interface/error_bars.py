@@ -18,6 +18,7 @@ from itsqp_exp.native.record import Vector
 
 # Without noise the error is the Newton step, or a few times that where the minimum is flatter than a parabola.
 NEWTON_STEPS = 4.0
+ALLOWANCE = 1.05  # On the standard errors, for the noise in W, S and T, each of which is an estimate.
 MAX_CHANGE = 0.5  # Of the curvature, within three standard errors of the Newton step from x.
 NOT_QUADRATIC = (
     "The solution is not isolated as far as the noise lets one tell: the curvature changes too much within the error "
@@ -94,5 +95,5 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     margins += NEWTON_STEPS * (np.abs(face.normal_step(point.violations)) + np.abs(step) * (not sample.is_random))
     # A bound may hold an entry that does not quite lie on it.
     centre = np.where(face.free, centre, np.where(point.at_lower[point.m :], box.lower, box.upper))
-    errors = np.linalg.norm(inverse @ factor.T, axis=1) / np.sqrt(count)
+    errors = ALLOWANCE * np.linalg.norm(inverse @ factor.T, axis=1) / np.sqrt(count)
     return ErrorBars(point.x, centre, point.sizes * errors, point.sizes * margins, box)

@@ -19,6 +19,7 @@ BENT = 2.5  # Standard errors by which probes differ if the Hessian varies betwe
 SIMILAR = 0.4  # Probes that differ by more than this share are not pooled, even if noise could explain it.
 # The share of the correction to the shortest probe that higher powers may falsify; and if a third probe bears it out.
 UNEXPLAINED, UNEXPLAINED_IF_TESTED = 0.5, 0.2
+BIAS_OVER_MISFIT = 1.5  # For the mean of two probes, if the Hessian varies with the square of their length.
 HEAD_START = 3.0  # The first probe is longer than precision asks, so that a bend shows clearly if there is one.
 HALVINGS = 7  # Of a probe's length, at most, in search of the Hessian at x.
 TELLING_REPEATS = 4  # So many show the noise at a probe, which may exceed that at x.
@@ -39,11 +40,12 @@ def _limit(columns: list[Column], basis: Vector, terms: int) -> tuple[Column, bo
     solver = np.linalg.pinv(powers * lengths[:, None]) * lengths  # The noise is inverse to the length.
     misfit = np.eye(len(columns)) - powers @ solver
     chance = (BENT + np.sqrt(np.log(len(basis)))) * np.sqrt(misfit**2 @ errors**2)
-    # Differences far below the precision that is aimed at do not matter, however clear they are.
+    # A misfit below the precision that is aimed at ends the search. It stays an error, which may swamp a flat direction.
     slack = PRECISION * np.abs(changes[-1] @ basis.T)
-    holds = bool((np.abs(misfit @ changes @ basis.T) <= chance + slack).all())
+    unexplained = np.maximum(0.0, np.abs(misfit @ changes @ basis.T) - chance).max(axis=0)
     skew = max(column.skew for column in columns)
-    return Column(solver[0] @ changes, np.sqrt(solver[0] ** 2 @ errors**2), columns[0].length, skew), holds
+    total = np.hypot(np.sqrt(solver[0] ** 2 @ errors**2), BIAS_OVER_MISFIT * unexplained)
+    return Column(solver[0] @ changes, total, columns[0].length, skew), bool((unexplained <= slack).all())
 
 
 class Prober:
