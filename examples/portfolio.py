@@ -1,7 +1,6 @@
 """Long-only mean-variance weights from sampled returns, checked against IPOPT on the exact moments."""
 
 import casadi
-import numpy as np
 from matplotlib.figure import Figure
 from own.portfolio import LARGEST_CONCENTRATION, RISK, mean_returns, portfolio
 from pictures import save

@@ -91,7 +91,8 @@ def add_coverage(report: Report, part: Part) -> None:
     report.figure(f"coverage{part.suffix}", _figure(study, part.setting), caption)
     rows = [{"solver": key[0], "noise": key[1]} | _row(runs) for key, runs in study.groupby(["label", "noise"])]
     caption = (
-        "Coverage is the mean over runs, with a 95% interval over problems. Entries that the limits fix count only if they are "
-        "missed. A run with an interval is not scored if the limits fix all entries, or if no solution was found."
+        "Coverage is the mean over runs, with a 95% interval over problems. Entries that the limits fix count only "
+        "if they are missed. A run with an interval is not scored if the limits fix all entries, or if no solution was "
+        "found."
     )
     report.table(f"coverage{part.suffix}", pd.DataFrame(rows), caption)

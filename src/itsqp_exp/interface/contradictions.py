@@ -112,7 +112,7 @@ def _claims_of_gradient(task: Task, x: Vector) -> Claims:
     mean, scatter = sample.mean(), sample.scatter() / np.sqrt(sample.count)
 
     def claim(step: Vector) -> Slope:
-        return Slope(np.array([mean @ step]), np.linalg.norm(scatter @ step, keepdims=True))
+        return Slope(np.array([mean @ step]), np.array([np.linalg.norm(scatter @ step)]))
 
     return claim
 

@@ -40,7 +40,7 @@ def _limit(columns: list[Column], basis: Vector, terms: int) -> tuple[Column, bo
     solver = np.linalg.pinv(powers * lengths[:, None]) * lengths  # The noise is inverse to the length.
     misfit = np.eye(len(columns)) - powers @ solver
     chance = (BENT + np.sqrt(np.log(len(basis)))) * np.sqrt(misfit**2 @ errors**2)
-    # A misfit below the precision that is aimed at ends the search. It stays an error, which may swamp a flat direction.
+    # A misfit below the intended precision ends the search. It stays an error, which may swamp a flat direction.
     slack = PRECISION * np.abs(changes[-1] @ basis.T)
     unexplained = np.maximum(0.0, np.abs(misfit @ changes @ basis.T) - chance).max(axis=0)
     skew = max(column.skew for column in columns)

@@ -162,7 +162,8 @@ class DualNewton(Polyhedron):
         slopes, best, chosen = np.where(rows, point.values - targets, 0.0), 0.0, None
         for y in (last, solved):
             shift = point.shift_of(y)
-            if (gain := slopes @ y - point.loss(y, shift)) > best and norm(y) < STRAIN * norm(shift):
+            gain = float(slopes @ y) - point.loss(y, shift)
+            if gain > best and norm(y) < STRAIN * norm(shift):
                 best, chosen = gain, (y, shift)
         if chosen is not None:
             point.move(*chosen)
