@@ -20,15 +20,16 @@ import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 BASELINE, BASELINE_NEEDS = "0eecfc6", "seaborn==0.13.2"
-# ITSQP and `auto` take the same steps in both versions. Each time is the least of a few, set-up included.
+# ITSQP and `auto` without a metric take the same steps in both versions.
+# Each time is the least of a few, set-up included.
 ITERATIONS = """
 import json, sys
 from itsqp_exp import Settings, load_problem, make_method, solve
 from itsqp_exp.problems.sets import select
-times = []
+times, auto = [], {"metric": "none"} if hasattr(make_method("auto"), "metric") else {}
 for problem in map(load_problem, sys.argv[1:] or select("cutest")):
-    for name in ("itsqp", "auto"):
-        outcomes = [solve(problem, make_method(name), Settings(early_stop=False)) for _ in range(3)]
+    for name, options in (("itsqp", {}), ("auto", auto)):
+        outcomes = [solve(problem, make_method(name, **options), Settings(early_stop=False)) for _ in range(3)]
         times.append(min(outcome.seconds for outcome in outcomes))
 print(json.dumps(times))
 """

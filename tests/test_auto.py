@@ -141,3 +141,13 @@ def test_it_solves_from_other_starts(seed):
 def test_leaving_out_a_part_changes_the_run(part):
     whole, reduced = (solve("ORTHRDS2", "auto", early_stop=False, without=name) for name in ("nothing", part))
     assert not np.array_equal(whole.x, reduced.x)
+
+
+def test_a_given_hessian_saves_gradients_and_a_wrong_one_is_corrected():
+    H, target = np.diag(np.logspace(0, 4, 12)), np.arange(1.0, 13.0)
+    problem = Problem("bowl", np.full(12, 5.0), gradient=lambda x: H @ (x - target))
+    hessians = {"none": None, "right": lambda x: H, "wrong": lambda x: H[::-1, ::-1]}
+    outcomes = {name: solve(replace(problem, hessian=hessian), "auto", **EXACT) for name, hessian in hessians.items()}
+    for outcome in outcomes.values():
+        np.testing.assert_allclose(outcome.x, target, atol=1e-8)
+    assert outcomes["right"].gradient_samples < outcomes["none"].gradient_samples
