@@ -6,6 +6,7 @@ from scipy import linalg, optimize, stats
 
 from itsqp_exp import Problem, Settings
 from itsqp_exp.engine.setup import first_iterate
+from itsqp_exp.solvers.newton.curvature import Curvature
 from itsqp_exp.solvers.newton.estimate import Estimate
 from itsqp_exp.solvers.newton.face import Face
 from itsqp_exp.solvers.newton.guide import Guide
@@ -17,6 +18,7 @@ from itsqp_exp.solvers.newton.samples import Batch, Pool
 from itsqp_exp.solvers.newton.stopping import Stopping
 from itsqp_exp.solvers.newton.subproblem import Subproblem
 from itsqp_exp.solvers.newton.survey import Survey
+from itsqp_exp.solvers.newton.tether import WANDER, Tether
 from itsqp_exp.solvers.newton.units import Units
 
 SEEDS = range(5)
@@ -245,7 +247,7 @@ def test_pace_grows_batches_within_the_noise_and_keeps_surveys_to_half_the_sampl
     pace.tell(4, 800.0, True)
     assert [pace.next_batch(it, clearness, True) for clearness in (0.5, 100.0)] == [100, 50]
     assert pace.wants_survey(it, referee)
-    pace.after_survey(it)
+    pace.after_survey(it, is_eager=False)
     pace.is_fresh, it.k = False, pace.survey_cost() - 1
     assert not pace.wants_survey(it, referee)
     it.k += 1
@@ -253,7 +255,7 @@ def test_pace_grows_batches_within_the_noise_and_keeps_surveys_to_half_the_sampl
 
 
 def test_stopping_ends_a_crawl_and_looks_once_at_each_point():
-    stopping = Stopping(0.0)
+    stopping = Stopping(1, 0.0, 3)
     assert stopping.is_moving(1e-10)
     assert not stopping.is_moving(1e-12)
     assert not all(stopping.is_moving(1e-10) for _ in range(100))
@@ -261,3 +263,18 @@ def test_stopping_ends_a_crawl_and_looks_once_at_each_point():
     assert not stopping.wants_last_look()
     assert stopping.is_moving(0.1)
     assert stopping.wants_last_look()
+
+
+def test_tether_is_slack_only_where_the_noise_is_quiet():
+    rng, noise, batch = np.random.default_rng(0), Noise(2), Batch(2)
+    axes = np.array([[1.0, -1.0], [1.0, 1.0]]) / np.sqrt(2.0)
+    for _ in range(3):
+        batch.begin(np.zeros(2), 24)
+        while not batch.add(rng.normal(0.0, [1e-3, 1.0]) @ axes):
+            pass
+        noise.observe(batch)
+    curvature, tether, matrix = Curvature(2), Tether(2), np.empty((2, 2))
+    curvature.axes, curvature.count, curvature.hidden = axes, 2, [1.0, 0.0]
+    assert tether.find_quiet(curvature, np.ones(2), noise)
+    tether.write(noise, np.ones(2), 100.0, matrix)
+    np.testing.assert_allclose(WANDER * 10.0 * np.diag(axes @ matrix @ axes.T), [1e-3, np.sqrt(0.5)], rtol=0.4)

@@ -182,7 +182,7 @@ def test_callers_arrays_and_exceptions_are_left_alone():
         ({"jac": None}, "jac"),
         ({"jac": lambda x: np.ones(4)}, r"jac has shape \(4,\)"),
         ({"jac": lambda x: np.full(3, np.inf)}, "jac is not finite"),
-        ({"bounds": [(0, None)] * 2}, "2 pairs and x0 has 3"),
+        ({"bounds": [(0, None)] * 2}, "length 2 and x0 has length 3"),
         ({"bounds": [(0, 1), 5, (0, 1)]}, r"bounds\[1\] is 5"),
         ({"bounds": [(0, 1), (0, 1), (2, 1)]}, "Entry 2 of the lower bounds is 2, above 1"),
         ({"bounds": optimize.Bounds(0, [1, np.nan, 1])}, r"Entry 1 of bounds\.ub is nan"),

@@ -60,7 +60,7 @@ def read_bounds(bounds: Any, n: int) -> Box:
         if not np.iterable(pair) or [np.size(side) for side in pair] != [1, 1]:
             raise InputError(f"bounds[{j}] is {pair!r:.60}; it must be a pair (lower, upper), with None for no limit.")
     if len(pairs) != n:
-        raise InputError(f"bounds has {len(pairs)} pairs and x0 has {n} entries; give one pair for each.")
+        raise InputError(f"bounds has length {len(pairs)} and x0 has length {n}; give one pair for each entry.")
     lower, upper = ([np.asarray(pair[side]).item() for pair in pairs] for side in range(2))
     return Box(*read_limits(lower, upper, n, ("the lower bounds", "the upper bounds")))
 

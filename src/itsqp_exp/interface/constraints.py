@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import DIFFERENCES, as_matrix, as_vector
 from itsqp_exp.interface.box import Box
-from itsqp_exp.interface.differences import Differences
+from itsqp_exp.interface.differences import STEP, Differences
 from itsqp_exp.interface.precision import RESOLUTION, with_redundancy_restored
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.limits import read_limits
@@ -54,7 +54,9 @@ def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, tuple[Any, Any
 
 def _block(constraint: Any, name: str, x0: Vector, box: Box) -> Block:
     fun, jac, limits, args = _parts(constraint, name, x0.size)
-    size = as_vector(fun(x0.copy(), *args), None, f"The value of {name}").size
+    size = as_vector(first := fun(x0.copy(), *args), None, f"The value of {name}").size
+    if np.asarray(first).dtype == bool:
+        raise InputError(f"{name} returns True or False. It must return a number, such as 1 - x[0] for x[0] <= 1.")
     lower, upper = read_limits(*limits, size, (f"{name}.lb", f"{name}.ub"))
     if np.any(getattr(constraint, "keep_feasible", False)) and (lower < upper).any():
         warnings.warn(f"{name}.keep_feasible is ignored: only bounds hold at every evaluation.", stacklevel=2)
@@ -130,7 +132,7 @@ class Constraints:
         if not self.rough:
             return J
         # The error of a difference is inverse to its step, so it is alike in these columns.
-        own = [block.jacobian.scales(x) for block in self.blocks if isinstance(block.jacobian, Differences)]
+        own = [block.jacobian.steps(x) / STEP for block in self.blocks if isinstance(block.jacobian, Differences)]
         scales = np.min(own, axis=0) if own else 1.0
         return with_redundancy_restored(as_dense(J) * scales, self.lower == self.upper) / scales
 

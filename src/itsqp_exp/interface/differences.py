@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ STEP = 6e-6
 # A start below this may tell that the variable's unit is small, or may just stand for zero.
 SMALL_START = 1e-2
 ROUNDING_MARGIN = 100.0  # Two estimates differ if they are this many rounding errors apart.
+# A step is cut by the first factor, so many times at most, while each cut changes the derivative by less than the
+# third share of what any before it did. Truncation behaves so, and rounding does not.
+CUT, CUTS, FALLING = 0.1, 5, 0.1
+LARGE = 3.0  # Only a variable beyond this many times its least scale is tried so.
 
 Function = Callable[[Vector], Any]
 
@@ -63,8 +68,22 @@ class Differences:
 
     def __init__(self, function: Function, x0: Vector, box: Box) -> None:
         self.function, self.box = function, box
-        self.least_scales = np.ones(x0.size)
-        self.find_small_units(x0)
+        self.least_scales, self.shares = np.ones((2, x0.size))
+        self.tune(x0)
+
+    def tune(self, x: Vector) -> None:
+        self.shares = np.ones(x.size)
+        self.find_small_units(x)
+        self.shares = np.array([self._share_within_truncation(x, j, step) for j, step in enumerate(self.steps(x))])
+
+    def _share_within_truncation(self, x: Vector, j: int, step: float) -> float:
+        """A variable with a large offset, such as a wavelength or a date, needs a step far below its magnitude."""
+        if abs(x[j]) <= LARGE * self.least_scales[j]:
+            return 1.0
+        slopes = [partial_derivative(tentative(self.function), x, j, step * CUT**i, self.box) for i in range(CUTS + 2)]
+        changes = [np.max(np.abs(long - short), initial=0.0) for long, short in pairwise(slopes)]
+        falls = [i + 1 for i in range(CUTS) if 0.0 < changes[i + 1] < FALLING * min(changes[: i + 1])]
+        return float(CUT ** max(falls, default=0))
 
     def find_small_units(self, x: Vector) -> None:
         """Shorten the step of each small variable for which the usual one gives another derivative."""
@@ -87,6 +106,9 @@ class Differences:
     def scales(self, x: Vector) -> Vector:
         return np.maximum(self.least_scales, np.abs(x))
 
+    def steps(self, x: Vector) -> Vector:
+        return STEP * np.where(np.abs(x) > LARGE * self.least_scales, self.shares, 1.0) * self.scales(x)
+
     def __call__(self, x: Vector, share: float = 1.0) -> Vector:
-        steps = share * STEP * self.scales(x)
+        steps = share * self.steps(x)
         return np.stack([partial_derivative(self.function, x, j, steps[j], self.box) for j in range(x.size)], axis=-1)

@@ -21,8 +21,8 @@ NEWTON_STEPS = 4.0
 ALLOWANCE = 1.05  # On the standard errors, for the noise in W, S and T, each of which is an estimate.
 MAX_CHANGE = 0.5  # Of the curvature, within three standard errors of the Newton step from x.
 NOT_QUADRATIC = (
-    "The solution is not isolated as far as the noise lets one tell: the curvature changes too much within the error "
-    "bars. If it should be, raise maxiter."
+    "The solution is not isolated as far as one can tell: the curvature changes too much within the error bars. If it "
+    "should be, "
 )
 ROUNDING = 1e-10  # Of a variable's size, in an entry that is not on a bound.
 
@@ -90,7 +90,9 @@ def error_bars(evidence: Evidence, effective_samples: float) -> ErrorBars:
     reach = CLEARLY * np.linalg.norm(factor, axis=0) / (np.sqrt(count) * values)
     reach += np.abs(V @ step) + evidence.prober.shortest
     if (evidence.curvature.skews * reach > MAX_CHANGE * values).any():
-        return no_error_bars(point.x, box, NOT_QUADRATIC)
+        return no_error_bars(
+            point.x, box, NOT_QUADRATIC + ("raise maxiter." if sample.is_random else "give exact derivatives.")
+        )
     margins = np.abs(inverse) @ np.sqrt(V**2 @ evidence.bias**2) + ROUNDING * face.free
     margins += NEWTON_STEPS * (np.abs(face.normal_step(point.violations)) + np.abs(step) * (not sample.is_random))
     # A bound may hold an entry that does not quite lie on it.

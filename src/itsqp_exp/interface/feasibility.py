@@ -10,8 +10,9 @@ from itsqp_exp.scoring.endings import LEAST_PROGRESS
 # Of the allowance, for a method that ends with Newton steps: what those leave is not a matter of more steps.
 RESTORED = 0.2
 ROUNDING = 1e-12  # Of a row's limit, and of its violation at the start.
-# Rows that contradict each other are held to the distance travelled, but to no less than this share of the sizes.
-LEAST_TRAVEL = 1e-3
+# Rows that contradict each other are held to the distance travelled, and after a far start to the point's own size,
+# but to no less than these shares of the sizes.
+LEAST_TRAVEL, LEAST_SIZE = 1e-3, 1e-6
 
 
 def allowances(point: Point, share: float = 1.0) -> Vector:
@@ -46,7 +47,8 @@ def violated_row(point: Point, tolerance: float | None, is_restored: bool = Fals
     violations = np.abs(point.violations)
     allowed = allowances(point, RESTORED if is_restored else 1.0) if tolerance is None else np.full(point.m, tolerance)
     if tolerance is None and (violations <= allowed).all():
-        strict = allowances(point, RESTORED * max(LEAST_TRAVEL, point.travel()))
+        own_size = max(LEAST_SIZE, float(np.abs(point.x / point.sizes).max()))
+        strict = allowances(point, RESTORED * min(own_size, max(LEAST_TRAVEL, point.travel())))
         allowed = strict if (violations > strict).any() and is_stuck(point) else allowed
     is_violated = ~(violations <= allowed)
     return int(np.argmax(np.where(is_violated, violations / allowed, 0.0))) if is_violated.any() else None

@@ -17,6 +17,15 @@ class Ending(NamedTuple):
 CONVERGED = Ending(
     Status.CONVERGED.value, "The point is feasible, and stationary to within the noise or the tolerance."
 )
+TOL_MISSED = Ending(
+    CONVERGED.status,
+    "The point is feasible, and stationary to within the noise. The run ended before it was as certain as tol asks; "
+    "see confidence_interval(), and raise maxiter.",
+)
+UNDEFINED = Ending(
+    Status.DIVERGED.value,
+    "The run has left the objective's domain: fun is NaN at x. Add bounds or constraints that keep it inside.",
+)
 STOPPED = Ending("stopped", "The callback stopped the run before a solution was reached.")
 RANK_DEFICIENT = Ending(
     Status.RANK_DEFICIENT.value, "This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'."
@@ -28,17 +37,29 @@ TOO_COARSE = Ending(
 )
 
 
-def infeasible(name: str, violation: float, is_stuck: bool) -> Ending:
-    worst = f"{name} is violated by {violation:.3g}"
+def without_noise(is_auto: bool) -> Ending:
+    advice = " If it is rare, raise options['confirmations'] to ten times the samples between events." * is_auto
+    return Ending(CONVERGED.status, f"The point is feasible, and stationary to the tolerance. No noise showed.{advice}")
+
+
+def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool) -> Ending:
+    worst = f"the violation of {name} is {violation:.3g}"
     if is_stuck:
         return Ending(
             Status.INFEASIBLE_STATIONARY.value,
             f"No nearby point violates the constraints less; {worst}. Check whether they contradict each other or the "
             "bounds, or start elsewhere. If that violation is acceptable, set options['constraint_tol'].",
         )
+    advice = "The method has stalled: start again from x, or nearer the constraints."
+    if not has_stalled:
+        advice = "Raise maxiter, or start nearer the constraints. Of the methods, 'auto' meets them best."
+    return Ending(Status.BUDGET.value, f"The constraints are not met yet; {worst}. {advice}")
+
+
+def still_moving(entry: int) -> Ending:
     return Ending(
         Status.BUDGET.value,
-        f"The constraints are not met yet; {worst}. Raise maxiter, or use method='auto', which ends with normal steps.",
+        f"The slope is small, but the run was still moving, most in x[{entry}]. Raise maxiter, or start again from x.",
     )
 
 
@@ -61,8 +82,7 @@ def inconclusive(samples: float, is_least: bool, starts_at_zero: bool) -> Ending
         INCONCLUSIVE,
         "The point is feasible, but the noise is too large to tell whether it is stationary. That takes "
         f"{'at least' if is_least else 'about'} {rounded:,} samples: raise maxiter, or use larger batches."
-        + hint
-        * starts_at_zero,
+        + (hint if starts_at_zero else ""),
         rounded,
     )
 
@@ -77,8 +97,8 @@ def saddle(entry: int) -> Ending:
 
 def _endless(entry: int) -> str:
     return (
-        f"The problem looks unbounded: the objective keeps falling as x[{entry}] runs off, as far out as was tried. "
-        "Check its sign, and look for a missing bound or constraint."
+        f"The problem looks unbounded, or has no minimum: the objective keeps falling as x[{entry}] runs off, as far "
+        "out as was tried. Look for a wrong sign, or a missing bound or constraint."
     )
 
 
@@ -86,8 +106,9 @@ def unbounded(entry: int) -> Ending:
     return Ending("unbounded", _endless(entry))
 
 
-def diverged(runaway: int | None) -> Ending:
-    advice = "Lower beta, or use method='auto'. Check that the functions are defined near x, or add bounds."
+def diverged(runaway: int | None, is_auto: bool) -> Ending:
+    advice = "Lower beta, or use method='auto'. " * (not is_auto)
+    advice += "Check that the functions and their derivatives are finite near x, or keep x away by bounds."
     cause = advice if runaway is None else _endless(runaway)
     return Ending(Status.DIVERGED.value, f"A NaN or an overflow ended the run; x is the last finite iterate. {cause}")
 

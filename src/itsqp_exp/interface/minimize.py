@@ -14,6 +14,8 @@ from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
+from itsqp_exp.interface.differences import tentative
+from itsqp_exp.interface.domain import Domain
 from itsqp_exp.interface.options import Options, read_options
 from itsqp_exp.interface.result import Result
 from itsqp_exp.interface.task import Task, read_task
@@ -45,6 +47,13 @@ def _problem(task: Task, hessian: Any, options: Options) -> Problem:
         c_lower=constraints.lower,
         c_upper=constraints.upper,
     )
+
+
+def _keep_within_domain(loop: Loop, task: Task) -> None:
+    """For the one search that backs away from a NaN, and visits few points."""
+    objective, method = task.objective, loop.method
+    if objective.fun and isinstance(method, Auto) and method.metric_for(loop.it) == "learned":
+        objective.domain = Domain(objective.value, task.x0) if np.isfinite(objective.value(task.x0)) else None
 
 
 def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
@@ -115,17 +124,23 @@ def minimize(
     if hessian and not isinstance(chosen, Decomposition | Auto):
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
     loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
+    if callable(jac) or jac is True:
+        _keep_within_domain(loop, task)
     stopped = _run(loop, read_callback(callback, objective), bool(common.disp))
+    objective.domain = None
     it, final, history = loop.it, loop.final_x().copy(), loop.watcher.columns()
     run = _ended(loop, stopped)
     demands = Demands(tol, common.constraint_tol, common.check_samples, common.check_derivatives)
     with np.errstate(all="ignore"):
-        verdict = judge(task, run, demands, it.M)
+        has_diverged = fun and run.status == Status.DIVERGED
+        value = float(tentative(objective.value)(final) if has_diverged else history["objective"][-1])
+        is_undefined = bool(fun and np.isnan(value) and np.isfinite(history["objective"][0]))
+        verdict = judge(task, run._replace(is_undefined=is_undefined), demands, it.M)
         violation = float(rows.violations(final).max(initial=0.0))
     if verdict.warning:
         warnings.warn(verdict.warning, RuntimeWarning, stacklevel=2)
     ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
-    value, rank = (np.nan, -1) if run.status == Status.DIVERGED else (float(history["objective"][-1]), it.J.rank())
+    rank = -1 if run.status == Status.DIVERGED else it.J.rank()
     fields = dict(  # noqa: C408
         x=final,
         fun=value if fun else None,

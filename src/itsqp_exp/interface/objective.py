@@ -7,8 +7,11 @@ import numpy as np
 from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import DIFFERENCES, as_vector
 from itsqp_exp.interface.box import Box
+from itsqp_exp.interface.domain import Domain
 from itsqp_exp.interface.value_differences import ValueDifferences
 from itsqp_exp.native.record import Vector
+
+NUDGE = 1e-12  # Of a variable's start.
 
 
 class Objective:
@@ -27,6 +30,8 @@ class Objective:
         self.differences = ValueDifferences(self.value, x0, box) if jac in DIFFERENCES else None
         self.last = np.zeros(0), np.zeros(0)
         self.has_varied = False  # Whether two gradients in a row, at one point, have ever differed.
+        self.box, self.nudges = box, NUDGE * np.where(x0 == 0.0, 1.0, np.abs(x0))
+        self.domain: Domain | None = None
         self.is_single = False  # Whether `jac` returns float32.
 
     def call(self, x: Vector, part: int) -> Any:
@@ -41,11 +46,19 @@ class Objective:
 
     def gradient(self, x: Vector, rng: object = None) -> Vector:
         self.gradients += 1
-        g = self._gradient(x)
+        g = np.full(self.n, np.nan) if self.domain and not self.domain.holds(x) else self._within_bounds(x)
         if not self.has_varied:
             self.has_varied = np.array_equal(x, self.last[0]) and not np.array_equal(g, self.last[1], equal_nan=True)
             self.last = x.copy(), g.copy()
         return g
+
+    def _within_bounds(self, x: Vector) -> Vector:
+        """An infinite slope that presses on a bound, as that of sqrt(x) does at 0, is taken just beside it."""
+        g = self._gradient(x)
+        if np.isfinite(g).all():
+            return g
+        inward = 1.0 * ((g == np.inf) & (x == self.box.lower)) - ((g == -np.inf) & (x == self.box.upper))
+        return self._gradient(self.box.clip(x + inward * self.nudges)) if inward.any() else g
 
     def _gradient(self, x: Vector) -> Vector:
         if self.differences:

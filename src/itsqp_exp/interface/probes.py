@@ -9,8 +9,9 @@ from itsqp_exp.interface.face import Face
 from itsqp_exp.interface.sample import GROUPS, Sample
 from itsqp_exp.native.record import Vector
 
-# Probes' lengths, in the variables' sizes: for exact gradients, for rounded ones, and the limit for noisy ones.
-SHORT, SHORT_IF_ROUGH, LONGEST = 1e-5, 1e-3, 0.8
+# Probes' lengths, in the variables' sizes: for exact gradients, for differences of smooth values, for rounded
+# gradients, and the limit for noisy ones.
+SHORT, SHORT_IF_DIFFERENCED, SHORT_IF_ROUGH, LONGEST = 1e-5, 1e-4, 1e-3, 0.8
 LEAST_TRAVEL = 1e-2  # Variables that have hardly moved may be mostly offset, so they get shorter probes.
 RETREAT, RETREATS = 0.2, 8  # For a probe that leaves the functions' domain.
 UNKNOWN = 1e100  # The error of a probe that is nowhere finite.
@@ -61,8 +62,15 @@ class Prober:
         self.centre, self.count = point.sizes * (sample.mean() + point.J.T @ self.y), sample.count
         self.basis, self.variances = np.zeros((0, 0)), np.zeros(0)
         objective = point.task.objective
-        self.is_exact = not (objective.differences or objective.is_single or point.task.constraints.rough)
-        self.shortest = SHORT * np.sqrt(max(LEAST_TRAVEL, point.travel())) if self.is_exact else SHORT_IF_ROUGH
+        differences = objective.differences
+        is_rough = objective.is_single or point.task.constraints.rough
+        self.is_exact = not (differences or is_rough)
+        if is_rough or (differences and differences.roughness.matters):
+            self.shortest = SHORT_IF_ROUGH
+        else:
+            self.shortest = (SHORT_IF_DIFFERENCED if differences else SHORT) * np.sqrt(
+                max(LEAST_TRAVEL, point.travel())
+            )
 
     def _ends(self, step: Vector) -> tuple[Vector, Vector]:
         """Around x, or moved inward so as to go at most halfway to a bound that x is not on."""

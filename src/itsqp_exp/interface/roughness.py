@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itsqp_exp.interface.differences import Function
+from itsqp_exp.interface.differences import EPSILON, Function
 from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.native.record import Vector
 
@@ -14,6 +14,9 @@ DEGREE = 4  # Of the polynomial that stands for the smooth part.
 # a kink grows at least fivefold from one to the next, and noise does not grow.
 LENGTHS = 5.0 ** np.arange(-7, 1)
 SAME_LEVEL = 2.5
+# What looks like noise may be a feature much narrower than the variables, as of a spectral line. On these shorter lines
+# its misfit then fades gradually, through the range from so many rounding errors up to this share of itself.
+FINER_LENGTHS, ROUNDINGS, FADED = 5.0 ** np.arange(-8, -14, -1), 100.0, 1e-3
 # Of the function's variation. Below it, the error of a short difference stays near 1e-6 of the gradient's scale.
 NEGLIGIBLE = 1e-11
 
@@ -36,6 +39,22 @@ def measure_roughness(function: Function, x: Vector, step: Vector) -> Roughness:
     return Roughness(deviation, False, deviation > negligible)
 
 
+def _misfit(nodes: Vector, values: Vector) -> float:
+    values = values - values[0]
+    misfit = values - np.polynomial.Polynomial.fit(nodes, values, DEGREE)(nodes)
+    return float(np.sqrt(misfit @ misfit / (POINTS - DEGREE - 1)))
+
+
+def _fades(function: Function, x: Vector, step: Vector, nodes: Vector, scatter: float) -> bool:
+    for length in FINER_LENGTHS:
+        values = np.array([function(x + length * node * step) for node in nodes])
+        if not np.isfinite(values).all() or np.unique(values).size < POINTS:
+            return False
+        if (misfit := _misfit(nodes, values)) < FADED * scatter:
+            return bool(misfit > ROUNDINGS * EPSILON * (np.abs(values).max() + np.ptp(values) / length))
+    return False
+
+
 def _scatter_along(function: Function, x: Vector, step: Vector, negligible: float) -> float:
     nodes = (np.arange(POINTS) + fixed_generator().uniform(0.1, 0.9, POINTS)) / POINTS
     before = np.nan
@@ -48,10 +67,9 @@ def _scatter_along(function: Function, x: Vector, step: Vector, negligible: floa
             return float(np.diff(levels).min() / np.sqrt(12.0))
         if levels.size < POINTS - 1:
             continue
-        values -= values[0]
-        misfit = values - np.polynomial.Polynomial.fit(nodes, values, DEGREE)(nodes)
-        scatter = float(np.sqrt(misfit @ misfit / (POINTS - DEGREE - 1)))
-        if scatter <= negligible or before / SAME_LEVEL <= scatter <= before * SAME_LEVEL:
+        if (scatter := _misfit(nodes, values)) <= negligible:
             return scatter
+        if before / SAME_LEVEL <= scatter <= before * SAME_LEVEL:
+            return 0.0 if _fades(function, x, step, nodes, scatter) else scatter
         before = scatter
     return 0.0

@@ -6,7 +6,7 @@ or, where there is no single minimum to move, if it is negligible beside the pro
 
 import numpy as np
 
-from itsqp_exp.interface.curvature import CLEARLY
+from itsqp_exp.interface.curvature import CLEARLY, PRECISELY
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
@@ -44,7 +44,13 @@ def suffices(evidence: Evidence) -> bool:
     hidden = _hidden(evidence)
     if not hidden.any() or _excess_as_slope(evidence, hidden) <= 1.0:
         return True
-    return evidence.is_isolated() and _excess_as_move(evidence, hidden, evidence.curvature.values) <= 1.0
+    values = evidence.curvature.values
+    if evidence.is_isolated():
+        return _excess_as_move(evidence, hidden, values) <= 1.0
+    # On a line of minima, the curved directions may pin the point while the flat ones hide no slope.
+    is_flat = values <= PRECISELY * np.linalg.norm(evidence.curvature.errors, axis=0)
+    is_level = evidence.curvature.is_whole and _excess_as_slope(evidence, hidden * is_flat) <= 1.0
+    return is_level and _excess_as_move(evidence, hidden, np.where(is_flat, np.inf, values)) <= 1.0
 
 
 def samples_needed(evidence: Evidence) -> tuple[float, bool]:

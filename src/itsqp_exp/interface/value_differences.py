@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.interface.box import Box
-from itsqp_exp.interface.differences import STEP, Differences, Function, partial_derivative, tentative
+from itsqp_exp.interface.differences import Differences, Function, partial_derivative, tentative
 from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.roughness import measure_roughness
 from itsqp_exp.native.record import Vector
@@ -33,8 +33,8 @@ class ValueDifferences:
         if self.roughness.matters:
             self.steps = np.array([self._longest_step(x, j, scales[j]) for j in range(x.size)])
         else:
-            self.smooth.find_small_units(x)
-            self.steps = STEP * self.smooth.scales(x)
+            self.smooth.tune(x)
+            self.steps = self.smooth.steps(x)
 
     def _longest_step(self, x: Vector, j: int, scale: float) -> float:
         steps = scale * STEPS

@@ -23,6 +23,8 @@ from itsqp_exp.scoring.criteria import LEAST_TARGET, Status
 CHECK_SHARE = 0.1  # Of the run's steps.
 # Equal gradients that show a point to have no noise: after a method has found the same, and otherwise at most.
 TRIAL_IF_DONE, LONGEST_TRIAL = 8, 200
+# A run of so many steps is still moving if it has gone this far since its last traced iterate, in the variables' sizes.
+LONG_RUN, MOVING = 500, 1e-3
 
 
 class Run(NamedTuple):
@@ -36,9 +38,9 @@ class Run(NamedTuple):
     was_stopped: bool = False  # By the callback.
     is_done: bool = False  # The method has stopped by itself.
     effective_samples: float = 0.0  # Those that x rests on, if the method knows.
-    is_auto: bool = (
-        False  # Then an overflow is not the fault of a step size, and x has been pulled onto the constraints.
-    )
+    # Then an overflow is not the fault of a step size, and x has been pulled onto the constraints.
+    is_auto: bool = False
+    is_undefined: bool = False  # Whether `fun` is NaN at x, though not at the start.
 
 
 class Demands(NamedTuple):
@@ -78,14 +80,15 @@ def _runaway(task: Task, run: Run, is_random: bool, *others: Vector) -> int | No
 
 def _after_divergence(task: Task, run: Run, demands: Demands) -> Verdict:
     sample, J = Sample(task.objective.gradient, task.x0, GROUPS, GROUPS), task.constraints.jacobian(task.x0)
-    ending = messages.diverged(None)
+    ending = messages.diverged(None, run.is_auto)
     if np.isfinite(sample.mean()).all() and is_finite(J):
         sizes = variable_sizes(task, task.x0, J, sample)
         if wrong := find_contradictions(task, [task.x0] * demands.check_derivatives, sizes, run.samples):
             ending = messages.wrong_derivative(wrong[0].text)
-        else:
-            entry = _runaway(task, run._replace(status=Status.DIVERGED), sample.is_random)
-            ending = messages.unbounded(entry) if entry is not None and run.is_auto else messages.diverged(entry)
+        elif (entry := _runaway(task, run._replace(status=Status.DIVERGED), sample.is_random)) is not None:
+            ending = messages.unbounded(entry) if run.is_auto else messages.diverged(entry, run.is_auto)
+    if run.is_undefined and run.status != Status.DIVERGED:
+        ending = messages.UNDEFINED
     size = task.lower.size
     return Verdict(ending, _unsettled(task, run.x, ending), np.full(size, np.nan), np.zeros(size, int))
 
@@ -95,6 +98,14 @@ def _may_be_fading(evidence: Evidence) -> bool:
     if evidence.sample.is_random:
         return False
     return not evidence.is_isolated() or np.abs(evidence.newton_step()).max() > evidence.tolerance
+
+
+def _still_moving(evidence: Evidence, run: Run) -> int | None:
+    """The entry that leads a run without noise, if it was cut off on its way. A narrow valley passes any local test."""
+    earlier = run.path[: max(1, len(run.path) - 1)][-1]
+    moves = np.abs(run.x - earlier) / evidence.point.sizes
+    is_cut_off = not run.is_done and run.steps >= LONG_RUN and moves.max() > MOVING and _may_be_fading(evidence)
+    return int(np.argmax(moves)) if is_cut_off else None
 
 
 def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Ending:
@@ -111,6 +122,8 @@ def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Endin
         descent = -point.sizes * evidence.residual / (np.abs(evidence.residual).max() or 1.0)
         if (entry := _runaway(point.task, run, is_random, descent)) is not None:
             return messages.unbounded(entry)
+    if passes and (entry := _still_moving(evidence, run)) is not None:
+        return messages.still_moving(entry)
     if passes:
         return messages.CONVERGED
     if steepest is not None:
@@ -118,6 +131,12 @@ def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Endin
     if evidence.bias.any():
         return messages.TOO_COARSE
     return messages.inconclusive(*samples_needed(evidence), starts_at_zero=not point.task.x0.any())
+
+
+def _with_caveats(run: Run, demands: Demands, sample: Sample) -> Ending:
+    if not sample.is_random:
+        return messages.without_noise(run.is_auto)
+    return messages.TOL_MISSED if demands.tol and run.is_auto and not run.is_done else messages.CONVERGED
 
 
 def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
@@ -130,7 +149,7 @@ def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
 
 def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) -> Verdict:
     """Call it with NumPy's warnings off: it probes where functions may overflow."""
-    if run.status == Status.DIVERGED:
+    if run.status == Status.DIVERGED or run.is_undefined:
         return _after_divergence(task, run, demands)
     x, objective = run.x, task.objective
     bias = objective.differences.begin_check(x) if objective.differences else np.zeros(x.size)
@@ -145,7 +164,9 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     if run.status == Status.RANK_DEFICIENT:
         ending = messages.RANK_DEFICIENT
     elif (row := violated_row(point, demands.constraint_tol, run.is_auto)) is not None:
-        ending = messages.infeasible(task.constraints.name(row), abs(point.violations[row]), is_stuck(point))
+        ending = messages.infeasible(
+            task.constraints.name(row), abs(point.violations[row]), is_stuck(point), run.is_done
+        )
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
         ending = _ending_if_feasible(evidence, run, demands)
@@ -161,6 +182,8 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
         bars = error_bars(evidence, 0.0 if objective.differences else run.effective_samples)
     else:
         bars = _unsettled(task, x, ending)
+    if ending is messages.CONVERGED:
+        ending = _with_caveats(run, demands, sample)
     g = point.sizes * sample.mean()
     y = (evidence.face if evidence else Face(point, point.allowed(-g)[1])).multipliers(g)
     return Verdict(ending, bars, y, point.sides(y), *_kkt_error(point, sample), warning)

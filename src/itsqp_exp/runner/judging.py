@@ -60,6 +60,7 @@ def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_auto: 
             outcome.gradient_samples,
             outcome.iterations,
             Status(outcome.status) if has_failed else Status.BUDGET,
+            is_done=max(outcome.iterations, outcome.gradient_samples) < settings.budget,
             effective_samples=outcome.effective_samples,
             is_auto=is_auto,
         )

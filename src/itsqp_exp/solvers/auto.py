@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 from itsqp_exp.errors import Refusal
-from itsqp_exp.parameters import NonNegative
+from itsqp_exp.parameters import Count, NonNegative
 from itsqp_exp.solvers.descent import Descent
 from itsqp_exp.solvers.diagonal.search import DiagonalSearch
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.newton.parts import Part, Parts
 from itsqp_exp.solvers.newton.search import NewtonSearch
+from itsqp_exp.solvers.newton.stopping import Stopping
 from itsqp_exp.solvers.step_sizes import StepSizes
 
 # The metric is dense, and a step with it costs n^2 (n + m) operations.
@@ -36,13 +37,14 @@ class Auto(Method):
     metric: Literal["by_size", "learned", "diagonal", "none"] = "by_size"
     tol: NonNegative = 0.0
     without: Part = "nothing"
+    confirmations: Count = 3
     takes_limits: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         self.search: Any
         metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
         if metric == "learned":
-            self.search = NewtonSearch(it, self.tol, self.u, Parts(self.without))
+            self.search = NewtonSearch(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
         elif metric == "none" and not it.has_limits:
             self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)
         else:

@@ -5,7 +5,7 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, copy, divide, dot, fill, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.newton.metric import Metric
-from itsqp_exp.solvers.newton.units import typical
+from itsqp_exp.solvers.newton.noise import typical
 
 SPREAD = 2.0**0.5  # Noise spreads the eigenvalues this many times the root sum of squares of a row's errors.
 VAGUE = 3.0  # An eigenvalue within this many spreads of zero is in doubt.

@@ -86,6 +86,16 @@ class Guide(Record):
                 break
         self.trial.assign(best)
 
+    @compiled_once
+    def go_on_restoring(self, it: Iterate) -> bool:
+        """After `find_feasible` has failed. Unless this succeeds, `trial` stays as it was."""
+        self.feasibility.pull_back(it, self.trial.x, np.sqrt(it.n), FIRST_STEPS)
+        self.note_trial(it)
+        has_arrived = self.trial.distance <= NEAR_ROUNDING * np.sqrt(it.n)
+        if not has_arrived:
+            self.trial.assign(self.here)
+        return bool(has_arrived)
+
     def approach_slowly(self, it: Iterate) -> None:
         """Where the gradient is not finite at the first feasible point: go back to x0, and close in by margins."""
         if self.is_approaching():

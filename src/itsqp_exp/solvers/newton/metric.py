@@ -12,13 +12,13 @@ LEAST_CURVATURE = 0.2  # Powell's damping: a secant update lowers the curvature 
 class Metric(Record):
     """B is the curvature that has been measured, and `doubt` what the noise may have hidden.
 
-    Steps take B + caution * doubt + diag(tether). After `factorize`, the rows of `basis` are conjugate and of length 1
+    Steps take B + caution * doubt + tether. After `factorize`, the rows of `basis` are conjugate and of length 1
     in that sum plus the damping.
     """
 
     def __init__(self, n: int) -> None:
-        self.B, self.doubt, self.L, self.basis = np.zeros((4, n, n))
-        self.tether, self.work = np.zeros((2, n))
+        self.B, self.doubt, self.tether, self.L, self.basis = np.zeros((5, n, n))
+        self.work = np.zeros(n)
         self.caution = 1.0
 
     def start_from(self, H: Vector) -> None:
@@ -34,6 +34,9 @@ class Metric(Record):
 
     def hidden(self, p: Vector) -> Vector:
         return rows_times(self.doubt, p, np.empty(p.size))
+
+    def tethered(self, p: Vector) -> Vector:
+        return rows_times(self.tether, p, np.empty(p.size))
 
     def times(self, p: Vector) -> Vector:
         return rows_times(self.B, p, np.empty(p.size))
@@ -68,10 +71,11 @@ class Metric(Record):
     def factorize(self, damping: float, units: Vector) -> None:
         """Cholesky's factor L, held by columns, and its inverse. The damping is in the variables' units."""
         for j in range(units.size):
-            least = JITTER * (abs(self.B[j, j]) + self.doubt[j, j]) + self.tether[j] + damping / units[j] ** 2
+            least = JITTER * (abs(self.B[j, j]) + self.doubt[j, j] + self.tether[j, j]) + damping / units[j] ** 2
             earlier, column = self.work[:j], self.L[j]
             earlier[:] = self.L[:j, j]
-            add_rows(self.L, -1.0, earlier, add_scaled(self.B[j], self.caution, self.doubt[j], column))
+            add_scaled(add_scaled(self.B[j], self.caution, self.doubt[j], column), 1.0, self.tether[j], column)
+            add_rows(self.L, -1.0, earlier, column)
             pivot = np.sqrt(max(0.0, column[j]) + least)
             if column[j] <= 0.0:  # Rounding error, and so is the rest of the column.
                 fill(0.0, column)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import divide, dot, multiply, norm_inf, rows_times, scaled
+from itsqp_exp.linalg.vectors import dot, norm_inf, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 from itsqp_exp.solvers.newton.samples import PAIRS, Batch
 
@@ -10,6 +10,17 @@ MEMORY = 60.0  # The most samples that earlier estimates of the variance count f
 # A batch of this many samples whose variance is below this share of the estimate shows that the noise has fallen.
 TELLING_BATCH, FALLEN = 5, 0.05
 EXAMPLES = 32
+NEGLIGIBLE = 1e-9  # An entry below this share of the largest is a rounded zero.
+
+
+@jitable
+def typical(values: Vector) -> float:
+    """The geometric mean of the magnitudes that are not negligible; 1 if there is none."""
+    total, count, least = 0.0, 0, NEGLIGIBLE * norm_inf(values)
+    for value in values:
+        if abs(value) > least:
+            total, count = total + np.log(abs(value)), count + 1
+    return float(np.exp(total / max(1, count)))
 
 
 class Noise(Record):
@@ -17,9 +28,11 @@ class Noise(Record):
 
     def __init__(self, n: int) -> None:
         self.variance, self.deviation, self.work = np.zeros((3, n))
-        self.shapes = np.zeros((EXAMPLES, n))  # The examples over the deviations of their time.
+        # The examples over the typical deviation of their time. A factor for each entry would blur their correlations.
+        self.shapes, self.level = np.zeros((EXAMPLES, n)), 1.0
         self.parts = np.zeros(EXAMPLES)
         self.weight, self.seen, self.is_random = 0.0, 0, False
+        self.is_hidden = False  # Whether the last batch showed no noise in an entry that has some.
 
     @compiled_once
     def observe(self, batch: Batch) -> None:
@@ -31,14 +44,15 @@ class Noise(Record):
         if not self.is_random:
             return
         is_noisy = np.sign(self.variance)
+        self.is_hidden = dot(1.0 - np.sign(scatter), is_noisy) > 0.0
         ratios = dot(scatter / (self.variance + (1.0 - is_noisy)), is_noisy)
-        if batch.count >= TELLING_BATCH and ratios < FALLEN * freedom * is_noisy.sum():
+        if batch.count >= TELLING_BATCH and not self.is_hidden and ratios < FALLEN * freedom * is_noisy.sum():
             self.weight = 0.0
         self.variance = (self.weight * self.variance + scatter) / (self.weight + freedom)
         self.deviation, self.weight = np.sqrt(self.variance), min(MEMORY, self.weight + freedom)
-        spread = np.sqrt(2.0) * self.deviation + 1e-300
+        self.level = typical(self.deviation)
         for pair in range(min(PAIRS, batch.count // 2)):
-            divide(batch.differences[pair], spread, self.shapes[self.seen % EXAMPLES])
+            batch.example(pair, 1.0 / self.level, self.shapes[self.seen % EXAMPLES])
             self.seen += 1
 
     def count(self) -> int:
@@ -46,12 +60,12 @@ class Noise(Record):
 
     def example(self, index: int, out: Vector) -> Vector:
         """The noise of one sample."""
-        return multiply(self.shapes[index], self.deviation, out)
+        return scaled(self.level, self.shapes[index], out)
 
     @compiled_once
     def along(self, d: Vector) -> float:
         """The deviation of d'g."""
-        parts = rows_times(self.shapes, multiply(d, self.deviation, self.work), self.parts[: self.count()])
+        parts = rows_times(self.shapes, scaled(self.level, d, self.work), self.parts[: self.count()])
         return float(np.sqrt(dot(parts, parts) / max(1, self.count())))
 
 

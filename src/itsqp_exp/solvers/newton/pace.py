@@ -8,6 +8,7 @@ from itsqp_exp.solvers.newton.referee import Referee
 # many directions are poorly measured, and need many steps.
 BATCH_SHARE, SHARED_OUT = 0.125, 2.0
 LEAST_BATCH, FEWEST_BATCHES = 2.0, 32.0  # Two samples show the noise; and the budget holds this many batches.
+FEWEST_BATCHES_IF_HIDDEN = 100.0
 # Batches shrink by the first factor while steps are clear of the noise, and by the second when they are this far clear.
 SHRINK, SHRINK_FAST, FAR_CLEAR = 0.7, 0.5, 4.0
 CAUTION = 2.0  # Steps stay stable up to this many times the curvature that is in doubt, and twice that.
@@ -15,6 +16,8 @@ CAUTION = 2.0  # Steps stay stable up to this many times the curvature that is i
 SURVEY_SHARE, AFFORDABLE = 0.1, 0.25
 # A pool that agrees with the metric gets a new survey when it has grown by this factor, up to this share of the budget.
 RESURVEY, LAST_RESURVEY = 4.0, 0.1
+# The same three where a quiet direction's curvature is in doubt: there it can be measured, but only in several rounds.
+EAGER_SHARE, EAGER_RESURVEY, LAST_EAGER_RESURVEY = 0.2, 1.5, 0.3
 LATE = 0.75  # From this share of the budget, a run that has reached the noise only refines its point.
 
 
@@ -24,9 +27,15 @@ class Pace(Record):
     def __init__(self) -> None:
         self.size, self.freedom, self.count, self.is_random, self.has_settled = LEAST_BATCH, 0, 0.0, False, False
         self.surveyed_at, self.surveyed_count, self.is_fresh = -(2**40), 0.0, False
+        self.is_eager, self.least = False, LEAST_BATCH
 
     def tell(self, freedom: int, count: float, is_random: bool) -> None:
         self.freedom, self.count, self.is_random = freedom, count, is_random
+
+    def raise_least(self, it: Iterate) -> None:
+        """After a batch too small to show the noise, as of an indicator or a rare event."""
+        self.least = max(self.least, min(2.0 * self.least, it.budget / FEWEST_BATCHES_IF_HIDDEN))
+        self.size = max(self.size, self.least)
 
     def share(self) -> float:
         return min(BATCH_SHARE, SHARED_OUT / max(1, self.freedom))
@@ -43,7 +52,7 @@ class Pace(Record):
         if not self.is_random:
             return 1
         if clearness > 1.0 and not (is_consistent and self.is_late(it)):
-            self.size = max(LEAST_BATCH, self.size * (SHRINK_FAST if clearness > FAR_CLEAR else SHRINK))
+            self.size = max(self.least, self.size * (SHRINK_FAST if clearness > FAR_CLEAR else SHRINK))
         else:
             grown = max(self.size / (1.0 - self.share() * 2.0 / 3.0), self.share() * self.count)
             self.size, self.has_settled = min(max(LEAST_BATCH, it.budget / FEWEST_BATCHES), grown), True
@@ -51,7 +60,8 @@ class Pace(Record):
 
     def repeats(self) -> int:
         """The samples at each point of a survey."""
-        return max(1, int(max(self.size, SURVEY_SHARE * self.count) / max(1, self.freedom))) if self.is_random else 1
+        share = EAGER_SHARE if self.is_eager else SURVEY_SHARE
+        return max(1, int(max(self.size, share * self.count) / max(1, self.freedom))) if self.is_random else 1
 
     def survey_cost(self) -> int:
         return (2 if self.is_random else 1) * self.freedom * self.repeats()
@@ -64,8 +74,10 @@ class Pace(Record):
         if not self.can_survey(it) or it.k - self.surveyed_at < self.survey_cost():
             return False
         if referee.is_consistent and self.is_random:
-            return RESURVEY * self.surveyed_count < self.count < LAST_RESURVEY * it.budget
+            growth, last = (EAGER_RESURVEY, LAST_EAGER_RESURVEY) if self.is_eager else (RESURVEY, LAST_RESURVEY)
+            return growth * self.surveyed_count < self.count < last * it.budget
         return not referee.is_accurate and not self.is_late(it)
 
-    def after_survey(self, it: Iterate) -> None:
+    def after_survey(self, it: Iterate, is_eager: bool) -> None:
+        self.is_eager = is_eager
         self.surveyed_at, self.surveyed_count, self.is_fresh = it.k, self.count, True

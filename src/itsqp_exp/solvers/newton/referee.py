@@ -30,6 +30,9 @@ class Referee(Record):
     """
 
     def __init__(self, n: int) -> None:
+        self.reset(n)
+
+    def reset(self, n: int) -> None:
         self.radius = FIRST_RADIUS * float(np.sqrt(n))
         self.surprise, self.ratio, self.strikes = np.inf, 0.0, 0
         self.is_consistent, self.is_accurate, self.is_worse, self.is_stiffer = False, False, False, False

@@ -5,7 +5,8 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, copy, fill, multiply, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
-PAIRS = 12  # A batch keeps the differences of this many pairs of samples, as examples of the noise.
+# A batch keeps so many examples of the noise. Each sums the differences of some pairs, so that rare events show too.
+PAIRS = 12
 RECENCY = 0.15  # A sample's weight in the pool grows as this power of its place, so that early bias fades.
 
 
@@ -13,7 +14,7 @@ class Batch(Record):
     """Sums are taken around the first sample, so that equal samples have a variance of exactly zero."""
 
     def __init__(self, n: int) -> None:
-        self.point, self.g, self.first, self.total, self.squares = np.zeros((5, n))
+        self.point, self.g, self.first, self.last, self.total, self.squares = np.zeros((6, n))
         self.differences = np.zeros((PAIRS, n))
         self.count, self.wanted, self.is_finite = 0, 0, True
 
@@ -27,13 +28,21 @@ class Batch(Record):
         """True when the batch is full, or has met a value that is not finite. It overwrites g."""
         if self.count == 0:
             copy(g, self.first)
-        if self.count < 2 * PAIRS:
-            pair = self.differences[self.count // 2]
-            add_scaled(pair if self.count % 2 else fill(0.0, pair), -1.0 if self.count % 2 else 1.0, g, pair)
+        if self.count % 2:
+            pair = self.differences[self.count // 2 % PAIRS]
+            add_scaled(pair if self.count > 2 * PAIRS else fill(0.0, pair), 1.0, self.last, pair)
+            add_scaled(pair, -1.0, g, pair)
+        else:
+            copy(g, self.last)
         self.count += 1
         add_scaled(self.total, 1.0, add_scaled(g, -1.0, self.first, g), self.total)
         self.is_finite = bool(np.isfinite(norm_inf(add_scaled(self.squares, 1.0, multiply(g, g, g), self.squares))))
         return self.count >= self.wanted or not self.is_finite
+
+    def example(self, index: int, factor: float, out: Vector) -> None:
+        """Noise with the variance of one sample, times the factor."""
+        pairs = (self.count // 2 - 1 - index) // PAIRS + 1
+        scaled(factor / np.sqrt(2.0 * pairs), self.differences[index], out)
 
     def mean(self) -> Vector:
         return add_scaled(self.first, 1.0 / self.count, self.total, self.g)

@@ -21,7 +21,6 @@ from itsqp_exp.solvers.newton.units import Units
 # What the present batch is for: the noise at x0, the first feasible point, a step, a survey, and the last point.
 OPENING, FIRST_POINT, TRIAL, PROBING, CONFIRMING = range(5)
 OPENING_SHARE = 0.04  # The most of the budget that goes into the first look at the noise.
-CONFIRMATIONS = 3  # Samples that must agree before a run ends as one without noise.
 CLEAR = 2.0  # A step's promise is clear of the noise at this many standard deviations.
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
@@ -33,11 +32,11 @@ FORGETTING = 1.5  # A surprise counts this many times against the pool, since it
 class NewtonSearch(Record):
     """One step takes one sample. `it.x` is the last accepted point, and the samples are taken at others."""
 
-    def __init__(self, it: Iterate, tol: float, u: Vector, parts: Parts) -> None:
+    def __init__(self, it: Iterate, stopping: Stopping, u: Vector, parts: Parts) -> None:
         self.batch, self.noise, self.face = Batch(it.n), Noise(it.n), Face(it.m, it.n)
         self.guide, self.subproblem, self.survey = Guide(it), Subproblem(it), Survey(it)
         self.units, self.estimate = Units(self.guide.sizes, parts.units), Estimate(self.subproblem.y[: it.m], it.n)
-        self.referee, self.pace, self.stopping, self.parts = Referee(it.n), Pace(), Stopping(tol), parts
+        self.referee, self.pace, self.stopping, self.parts = Referee(it.n), Pace(), stopping, parts
         self.phase, self.is_clear, self.is_escape = OPENING, False, False
         self.u, self.alpha, self.beta, self.done = u, np.nan, np.nan, False
         self.batch.begin(it.x, 2)
@@ -58,12 +57,23 @@ class NewtonSearch(Record):
         elif self.phase == PROBING:
             self.probe(it)
         else:
-            self.noise.observe(self.batch)
+            self.observe(it)
             if self.phase == TRIAL:
                 self.judge(it)
                 self.propose(it)
             else:
                 self.settle(it)
+
+    def observe(self, it: Iterate) -> None:
+        was_random = self.noise.is_random
+        self.noise.observe(self.batch)
+        if self.noise.is_hidden:
+            self.pace.raise_least(it)
+        if self.noise.is_random and not was_random:  # What single samples have taught was noise.
+            self.estimate.metric.clear()
+            self.referee.reset(it.n)
+            self.subproblem.is_first = True
+            self.pace.raise_least(it)
 
     def sample(self, phase: int, x: Vector, count: int) -> None:
         self.phase = phase
@@ -72,6 +82,8 @@ class NewtonSearch(Record):
     def move(self, it: Iterate) -> None:
         self.guide.accept()
         it.x, it._moved = self.guide.here.x, True
+        if self.noise.is_random:
+            self.units.grow(it.x)
         self.units.renew(it, it.x, self.noise)
 
     @compiled_once
@@ -87,7 +99,18 @@ class NewtonSearch(Record):
             self.noise.observe(batch)
             self.units.guess(it, self.noise)
             self.guide.find_feasible(it)
+            if self.guide.trial.is_outside():
+                self.try_other_units(it)
             self.sample(FIRST_POINT, self.guide.trial.x, 2 if self.noise.is_random else 1)
+
+    @compiled_once
+    def try_other_units(self, it: Iterate) -> None:
+        """Restoration crawls in the wrong units, so it gets those that the constraints suggest, if they succeed."""
+        units, guide, before = self.units, self.guide, self.units.base.copy()
+        units.guess_from_rows(it, guide.trial.x, guide.trial.J, self.noise)
+        if not guide.go_on_restoring(it):
+            units.base = before
+            units.renew(it, it.x, self.noise)
 
     @compiled_once
     def settle(self, it: Iterate) -> None:
@@ -97,6 +120,8 @@ class NewtonSearch(Record):
             pool.count = 0.0
             pool.add(trial.x, batch.mean(), trial.J, float(batch.count))
             self.move(it)
+        if self.phase == FIRST_POINT:
+            self.stopping.first_gradient = pool.g
         if self.phase == CONFIRMING and not self.noise.is_random:
             self.done = True
         elif batch.is_finite or self.phase == CONFIRMING:
@@ -122,7 +147,7 @@ class NewtonSearch(Record):
             self.done = self.is_certain(it)
             self.sample(TRIAL, self.guide.trial.x, pace.next_batch(it, clearness, self.referee.is_consistent))
         elif not (self.stopping.wants_last_look() and pace.can_survey(it) and self.begin_survey(it)):
-            self.sample(CONFIRMING, self.guide.trial.x, CONFIRMATIONS)
+            self.sample(CONFIRMING, self.guide.trial.x, self.stopping.samples_to_end(self.face, self.estimate))
 
     @compiled_once
     def plan_step(self, it: Iterate) -> None:
@@ -213,7 +238,7 @@ class NewtonSearch(Record):
             self.sample(PROBING, point, survey.repeats)
             return
         survey.conclude(self.estimate.metric, self.parts.doubt)
-        self.pace.after_survey(it)
+        self.pace.after_survey(it, self.estimate.tether.find_quiet(survey.curvature, self.guide.sizes, self.noise))
         self.guide.narrow(it)
         self.propose(it)
 
@@ -254,7 +279,7 @@ class NewtonSearch(Record):
         if self.noise.is_random and referee.is_worse and 1.0 < referee.surprise < MILD:
             estimate.tighten(x, self.guide.sizes, self.face.freedom)
         elif self.is_clear:
-            estimate.loosen()
+            estimate.tether.loosen()
 
     def back_away(self, it: Iterate) -> None:
         """From a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""

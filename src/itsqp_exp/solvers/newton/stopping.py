@@ -16,6 +16,7 @@ from itsqp_exp.solvers.newton.subproblem import Subproblem
 STILL, CRAWLING, CRAWLS, LEAVING = 1e-11, 1e-9, 30, 1e-7
 # A gradient is steep at this many deviations above the noise, and unbalanced at this share of the objective's.
 STEEP, UNBALANCED = 10.0, 1e-3
+AFTER_A_STALL = 100
 JAMMED, MAX_JAMS = 1e-20, 20
 # The half-width of a 95% interval in standard errors, with room for the error of that estimate.
 HALF_WIDTH = 2.5
@@ -24,8 +25,15 @@ LEAST_COUNT = 30.0  # Samples in the pool, before its scatter is believed.
 
 
 class Stopping(Record):
-    def __init__(self, tol: float) -> None:
-        self.tol, self.crawls, self.jams, self.has_looked = tol, 0, 0, False
+    def __init__(self, n: int, tol: float, confirmations: int) -> None:
+        self.tol, self.confirmations, self.crawls, self.jams, self.has_looked = tol, confirmations, 0, 0, False
+        self.first_gradient = np.zeros(n)
+
+    def samples_to_end(self, face: Face, estimate: Estimate) -> int:
+        """Those that must agree before a run ends as one without noise. A stall is often due to noise not yet seen."""
+        slope = max(norm(self.first_gradient * face.scales), norm(estimate.pool.g * face.scales))
+        has_stalled = face.score(estimate.pool.g) > (UNBALANCED * slope) ** 2
+        return max(self.confirmations, AFTER_A_STALL * has_stalled)
 
     def is_moving(self, length: float) -> bool:
         """Call it once for each step."""

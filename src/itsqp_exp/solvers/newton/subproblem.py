@@ -129,7 +129,7 @@ class Subproblem(Record):
         squares, unmeasured = np.zeros(self.s.size), 0.0
         for i in range(noise.count()):
             step = add_rows(metric.basis, 1.0, self.examples[i], fill(0.0, self.work))
-            unsure = dot(step, metric.hidden(step) + metric.tether * step) + self.damping * norm(step / units) ** 2
+            unsure = dot(step, metric.hidden(step) + metric.tethered(step)) + self.damping * norm(step / units) ** 2
             unmeasured = max(unmeasured, unsure / (dot(self.examples[i], self.examples[i]) + 1e-300))
             add_scaled(squares, 1.0 / noise.count(), multiply(step, step, step), squares)
         return np.sqrt(squares), unmeasured

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import copy, divide, norm_inf
-from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
+from itsqp_exp.linalg.vectors import copy, divide, norm_inf, scaled
+from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.newton.noise import Noise
+from itsqp_exp.solvers.newton.noise import NEGLIGIBLE, Noise, typical
 
-NEGLIGIBLE = 1e-9  # An entry below this share of the largest is a rounded zero.
 # Without noise, a size lies this far from the start's typical entry to its own, in logarithms: an entry may be small
 # because of its unit, or because it is near zero.
 OWN_SHARE = 0.5
@@ -15,16 +14,8 @@ CLOSER = 1e-3  # The least size of a variable that may not cross zero, over its 
 NARROWEST = 1e-6  # Close bounds shrink a variable's size to at least this share.
 # In the variables' sizes, an entry's noise counts as at least this share of the typical one.
 LEAST_NOISE = 0.1
-
-
-@jitable
-def typical(values: Vector) -> float:
-    """The geometric mean of the magnitudes that are not negligible; 1 if there is none."""
-    total, count, least = 0.0, 0, NEGLIGIBLE * norm_inf(values)
-    for value in values:
-        if abs(value) > least:
-            total, count = total + np.log(abs(value)), count + 1
-    return float(np.exp(total / max(1, count)))
+BALANCING_SWEEPS = 4
+OUTGROWN = 30.0  # Once most variables are this many times their first guess, the start was no guide to their size.
 
 
 class Units(Record):
@@ -37,15 +28,38 @@ class Units(Record):
     @compiled_once
     def guess(self, it: Iterate, noise: Noise) -> None:
         """The noise tells how the units compare, and the start how large they are. Without noise it tells both."""
-        base, usual = self.base, typical(noise.deviation)
+        self.take_guess(it, it.x, noise, noise.deviation, 0.0 if noise.is_random else OWN_SHARE)
+
+    @compiled_once
+    def guess_from_rows(self, it: Iterate, x: Vector, J: Vector, noise: Noise) -> None:
+        """The units in which the entries of J at x are most alike, whatever those of its rows."""
+        columns, balanced = np.ones(it.n), np.abs(J)
+        for _ in range(BALANCING_SWEEPS):
+            for i in range(it.m):
+                balanced[i] /= typical(balanced[i])
+            for j in range(it.n):
+                factor = typical(balanced[:, j].copy())
+                balanced[:, j] /= factor
+                columns[j] *= factor
+        self.take_guess(it, x, noise, columns, 0.0)
+
+    @compiled_once
+    def take_guess(self, it: Iterate, x: Vector, noise: Noise, slopes: Vector, own: float) -> None:
+        base, usual = self.base, typical(slopes)
         for j in range(it.n):
-            base[j] = usual / noise.deviation[j] if noise.deviation[j] > NEGLIGIBLE * usual else 1.0
-        start = divide(it.x, base, self.scales)
+            base[j] = usual / slopes[j] if slopes[j] > NEGLIGIBLE * usual else 1.0
+        start = divide(x, base, self.scales)
         size, least = typical(start), NEGLIGIBLE * norm_inf(start)
-        own = 0.0 if noise.is_random else OWN_SHARE
         for j in range(it.n):
             base[j] *= size * (abs(start[j]) / size) ** own if abs(start[j]) > least else size
-        self.renew(it, it.x, noise)
+        self.renew(it, x, noise)
+
+    @compiled_once
+    def grow(self, x: Vector) -> None:
+        """Raise all guesses alike, so that a variable that rests at zero keeps a size like the others'."""
+        factor = np.sort(np.abs(x) / self.base)[(x.size - 1) // 2]
+        if factor > OUTGROWN:
+            scaled(factor, self.base, self.base)
 
     @compiled_once
     def learn_domain(self, x: Vector, trial: Vector, gradient: Vector) -> bool:
