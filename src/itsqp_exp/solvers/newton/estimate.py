@@ -11,6 +11,7 @@ from itsqp_exp.solvers.newton.samples import Pool
 from itsqp_exp.solvers.newton.tether import Tether
 
 EPSILON = 1e-15  # The relative error of a gradient's terms.
+EVIDENT = 6.0  # Curvature of this many standard errors counts as measured, though the doubt would explain it.
 TRUSTED = 2.0  # Curvature that is this many standard errors beyond what a step has met is not there.
 
 
@@ -57,6 +58,12 @@ class Estimate(Record):
         """The Lagrangian's gradient was `measured` at x. Its error against `at(x)` is that of 1 / spread samples."""
         excess = dot(measured - self.at(x), self.from_pool(x))
         self.metric.limit_doubt(self.offset, max(0.0, excess) + TRUSTED * np.sqrt(spread) * noise.along(self.offset))
+
+    @compiled_once
+    def is_stiffer(self, x: Vector, measured: Vector, noise: Noise, spread: float) -> bool:
+        """Whether the way from the pool to x has met more curvature than was measured, far beyond chance."""
+        excess = dot(measured - self.at(x), self.from_pool(x))
+        return bool(excess > EVIDENT * np.sqrt(spread) * noise.along(self.offset))
 
     def take_secant(self, x: Vector, measured: Vector) -> None:
         change = measured - self.at(self.pool.x)

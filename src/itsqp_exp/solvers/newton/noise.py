@@ -44,7 +44,10 @@ class Noise(Record):
         if not self.is_random:
             return
         is_noisy = np.sign(self.variance)
-        self.is_hidden = dot(1.0 - np.sign(scatter), is_noisy) > 0.0
+        self.is_hidden = False
+        for j in range(scatter.size):  # A huge gradient loses its noise to rounding, which larger batches cannot mend.
+            if scatter[j] == 0.0 and self.deviation[j] > NEGLIGIBLE * abs(batch.first[j]):
+                self.is_hidden = True
         ratios = dot(scatter / (self.variance + (1.0 - is_noisy)), is_noisy)
         if batch.count >= TELLING_BATCH and not self.is_hidden and ratios < FALLEN * freedom * is_noisy.sum():
             self.weight = 0.0

@@ -15,7 +15,7 @@ NARROWEST = 1e-6  # Close bounds shrink a variable's size to at least this share
 # In the variables' sizes, an entry's noise counts as at least this share of the typical one.
 LEAST_NOISE = 0.1
 BALANCING_SWEEPS = 4
-OUTGROWN = 30.0  # Once most variables are this many times their first guess, the start was no guide to their size.
+OUTGROWN = 30.0  # Arbitrary guesses are raised once most variables are this many times as large.
 
 
 class Units(Record):
@@ -24,6 +24,7 @@ class Units(Record):
     def __init__(self, sizes: Vector, adapts: bool = True) -> None:
         self.sizes, self.adapts = sizes, adapts
         self.base, self.scales = np.ones((2, sizes.size))
+        self.is_arbitrary = False  # A start at zero says nothing of how large the variables are.
 
     @compiled_once
     def guess(self, it: Iterate, noise: Noise) -> None:
@@ -50,6 +51,7 @@ class Units(Record):
             base[j] = usual / slopes[j] if slopes[j] > NEGLIGIBLE * usual else 1.0
         start = divide(x, base, self.scales)
         size, least = typical(start), NEGLIGIBLE * norm_inf(start)
+        self.is_arbitrary = least == 0.0
         for j in range(it.n):
             base[j] *= size * (abs(start[j]) / size) ** own if abs(start[j]) > least else size
         self.renew(it, x, noise)
@@ -58,7 +60,7 @@ class Units(Record):
     def grow(self, x: Vector) -> None:
         """Raise all guesses alike, so that a variable that rests at zero keeps a size like the others'."""
         factor = np.sort(np.abs(x) / self.base)[(x.size - 1) // 2]
-        if factor > OUTGROWN:
+        if self.is_arbitrary and factor > OUTGROWN:
             scaled(factor, self.base, self.base)
 
     @compiled_once
