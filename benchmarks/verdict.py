@@ -107,10 +107,10 @@ def measure(arguments: argparse.Namespace) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=RULES, default=RULES)
-    parser.add_argument("--draws", type=int, default=3, help="settings for each problem, of 36")
+    parser.add_argument("--draws", type=int, default=4, help="settings for each problem, of 36")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--half", choices=HALVES)
-    parser.add_argument("--max-n", type=int, help="the most variables, and the most constraints")
+    parser.add_argument("--max-n", type=int, default=50, help="the most variables, and the most constraints")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks/verdict.csv"))
     arguments = parser.parse_args()
     table = measure(arguments)

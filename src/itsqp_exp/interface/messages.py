@@ -91,7 +91,7 @@ def saddle(entry: int) -> Ending:
     return Ending(
         "saddle",
         f"The point is stationary, but a maximum or a saddle: the objective falls along a direction led by x[{entry}]. "
-        "Start a little to one side, or use method='auto'.",
+        "Start again a little to one side.",
     )
 
 
