@@ -256,12 +256,12 @@ def test_pace_grows_batches_within_the_noise_and_keeps_surveys_to_half_the_sampl
 
 def test_stopping_ends_a_crawl_and_looks_once_at_each_point():
     stopping = Stopping(1, 0.0, 3)
-    assert stopping.is_moving(1e-10)
-    assert not stopping.is_moving(1e-12)
-    assert not all(stopping.is_moving(1e-10) for _ in range(100))
+    assert stopping.is_moving(1e-10, 1.0, 1.0)
+    assert not stopping.is_moving(1e-12, 1.0, 1.0)
+    assert not all(stopping.is_moving(1e-10, 1.0, 1.0) for _ in range(100))
     assert stopping.wants_last_look()
     assert not stopping.wants_last_look()
-    assert stopping.is_moving(0.1)
+    assert stopping.is_moving(0.1, 1.0, 1.0)
     assert stopping.wants_last_look()
 
 

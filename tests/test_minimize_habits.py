@@ -148,3 +148,17 @@ def test_a_tol_that_was_not_reached_is_mentioned():
 def test_a_constraint_that_returns_a_truth_value_is_refused():
     with pytest.raises(InputError, match="True or False"):
         minimize(lambda x: (x[0] - 2) ** 2, [0.0], constraints={"type": "ineq", "fun": lambda x: x[0] <= 1})
+
+
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_differences_stop_on_a_set_of_minima(is_constrained):
+    """Two charges repel each other on a sphere, or are held apart by a spring."""
+
+    def energy(x):
+        distance = np.linalg.norm(x[:3] - x[3:])
+        return 1 / distance + (0 if is_constrained else distance**2 / 16)
+
+    spheres = NonlinearConstraint(lambda x: np.sum(x.reshape(2, 3) ** 2, axis=1), -np.inf, 1)
+    result = minimize(energy, np.random.default_rng(0).normal(size=6), constraints=[spheres] * is_constrained)
+    assert (result.success, result.nit < 1000) == (True, True)
+    assert np.linalg.norm(result.x[:3] - result.x[3:]) == pytest.approx(2.0)

@@ -60,7 +60,9 @@ def partial_derivative(function: Function, x: Vector, j: int, step: float, box: 
         point[j] = min(max(x[j] + node * step, lower), upper)
         values.append(function(point))
     # Subtracting first makes the derivative of a constant exactly zero.
-    return sum(weight * (value - values[0]) for (_, weight), value in zip(stencil, values, strict=True)) / step
+    change = sum(weight * (value - values[0]) for (_, weight), value in zip(stencil, values, strict=True))
+    # What rounding alone explains would keep a run wandering over a set of minima.
+    return change * np.logical_not(abs(change) < EPSILON * abs(values[0])) / step
 
 
 class Differences:

@@ -139,7 +139,7 @@ class NewtonSearch(Record):
             return
         self.place_trial(it)
         self.survey.curvature.downward = 0.0
-        is_moving = self.stopping.is_moving(sub.length)
+        is_moving = self.stopping.is_moving(sub.length, sub.gain, norm(self.estimate.g * it.x))
         clearness = self.clearness() if is_moving else 0.0
         self.is_clear = clearness > 1.0
         self.alpha, self.beta, self.u = self.referee.radius, pace.size, sub.s

@@ -16,7 +16,10 @@ from itsqp_exp.solvers.newton.subproblem import Subproblem
 STILL, CRAWLING, CRAWLS, LEAVING = 1e-11, 1e-9, 30, 1e-7
 # A gradient is steep at this many deviations above the noise, and unbalanced at this share of the objective's.
 STEEP, UNBALANCED = 10.0, 1e-3
-AFTER_A_STALL = 100
+# A step is idle if it promises less than this share of the terms of g'x, as on a set of minima with differenced
+# derivatives. So many in a row end the run.
+IDLE, IDLE_STEPS = 1e-14, 100
+AFTER_A_STALL = 100  # Confirmations.
 JAMMED, MAX_JAMS = 1e-20, 20
 # The half-width of a 95% interval in standard errors, with room for the error of that estimate.
 HALF_WIDTH = 2.5
@@ -27,7 +30,7 @@ LEAST_COUNT = 30.0  # Samples in the pool, before its scatter is believed.
 class Stopping(Record):
     def __init__(self, n: int, tol: float, confirmations: int) -> None:
         self.tol, self.confirmations, self.crawls, self.jams, self.has_looked = tol, confirmations, 0, 0, False
-        self.first_gradient = np.zeros(n)
+        self.first_gradient, self.idle = np.zeros(n), 0
 
     def samples_to_end(self, face: Face, estimate: Estimate) -> int:
         """Those that must agree before a run ends as one without noise. A stall is often due to noise not yet seen."""
@@ -35,11 +38,12 @@ class Stopping(Record):
         has_stalled = face.score(estimate.pool.g) > (UNBALANCED * slope) ** 2
         return max(self.confirmations, AFTER_A_STALL * has_stalled)
 
-    def is_moving(self, length: float) -> bool:
+    def is_moving(self, length: float, gain: float, terms: float) -> bool:
         """Call it once for each step."""
+        self.idle = self.idle + 1 if gain < IDLE * terms else 0
         self.crawls = self.crawls + 1 if length < CRAWLING else 0
         self.has_looked = self.has_looked and length < LEAVING
-        return length > STILL and self.crawls < CRAWLS
+        return length > STILL and self.crawls < CRAWLS and self.idle < IDLE_STEPS
 
     def wants_last_look(self) -> bool:
         """A stationary point may be a maximum or a saddle, so it gets one survey."""
