@@ -1,4 +1,4 @@
-"""The finish of `auto` and of `finish=average`: the mean of the last iterates, pulled onto the constraints."""
+"""The averaged finish: the mean of the last iterates, pulled onto the constraints."""
 
 import numpy as np
 from numpy.typing import NDArray
