@@ -30,7 +30,7 @@ for (label, (mesh, largest)), row in zip(CASES.items(), figure.subplots(2, 3), s
     error = np.linalg.norm(outcome.x - direct) / np.linalg.norm(direct)
     print(f"{label}: {problem.n:,} variables, violation {outcome.final_infeasibility:.1e}, relative error {error:.1e}")
     assert outcome.solved
-    assert error < 0.05
+    assert error < 0.03
     if largest:
         ours, theirs = np.sum(control == largest), np.sum(direct[problem.m :] > largest - 1e-12)
         print(f"The control is exactly on its bound at {ours} points, and the direct one at {theirs}.")
