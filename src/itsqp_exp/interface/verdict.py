@@ -102,7 +102,7 @@ def _may_be_fading(evidence: Evidence) -> bool:
 
 def _still_moving(evidence: Evidence, run: Run) -> int | None:
     """The entry that leads a run without noise, if it was cut off on its way. A narrow valley passes any local test."""
-    earlier = run.path[: max(1, len(run.path) - 1)][-1]
+    earlier = run.path[-2:][0]
     moves = np.abs(run.x - earlier) / evidence.point.sizes
     is_cut_off = not run.is_done and run.steps >= LONG_RUN and moves.max() > MOVING and _may_be_fading(evidence)
     return int(np.argmax(moves)) if is_cut_off else None

@@ -54,16 +54,14 @@ class Estimate(Record):
         return EPSILON * (terms + np.abs(self.g))
 
     @compiled_once
-    def limit_doubt(self, x: Vector, measured: Vector, noise: Noise, spread: float) -> None:
-        """The Lagrangian's gradient was `measured` at x. Its error against `at(x)` is that of 1 / spread samples."""
-        excess = dot(measured - self.at(x), self.from_pool(x))
-        self.metric.limit_doubt(self.offset, max(0.0, excess) + TRUSTED * np.sqrt(spread) * noise.along(self.offset))
+    def limit_doubt(self, x: Vector, measured: Vector, noise: Noise, spread: float) -> bool:
+        """The Lagrangian's gradient was `measured` at x. Its error against `at(x)` is that of 1 / spread samples.
 
-    @compiled_once
-    def is_stiffer(self, x: Vector, measured: Vector, noise: Noise, spread: float) -> bool:
-        """Whether the way from the pool to x has met more curvature than was measured, far beyond chance."""
-        excess = dot(measured - self.at(x), self.from_pool(x))
-        return bool(excess > EVIDENT * np.sqrt(spread) * noise.along(self.offset))
+        True if the way from the pool to x has met more curvature than was measured, far beyond chance.
+        """
+        excess, deviation = dot(measured - self.at(x), self.from_pool(x)), noise.along(self.offset)
+        self.metric.limit_doubt(self.offset, max(0.0, excess) + TRUSTED * np.sqrt(spread) * deviation)
+        return bool(excess > EVIDENT * np.sqrt(spread) * deviation)
 
     def take_secant(self, x: Vector, measured: Vector) -> None:
         change = measured - self.at(self.pool.x)

@@ -272,10 +272,8 @@ class NewtonSearch(Record):
     def learn(self, after: Vector, spread: float) -> None:
         """What the Lagrangian's gradient at the trial point says about the curvature, and about how far it holds."""
         estimate, referee, x = self.estimate, self.referee, self.guide.trial.x
-        is_telling = referee.is_telling()
-        if self.noise.is_random:
-            is_telling = is_telling or (referee.is_consistent and estimate.is_stiffer(x, after, self.noise, spread))
-            estimate.limit_doubt(x, after, self.noise, spread)
+        is_stiffer = self.noise.is_random and estimate.limit_doubt(x, after, self.noise, spread)
+        is_telling = referee.is_telling() or (referee.is_consistent and is_stiffer)
         if self.subproblem.length > 0.0 and is_telling and self.parts.secants:
             estimate.take_secant(x, after)
         if self.noise.is_random and referee.is_worse and 1.0 < referee.surprise < MILD:

@@ -59,8 +59,10 @@ class Units(Record):
     @compiled_once
     def grow(self, x: Vector) -> None:
         """Raise all guesses alike, so that a variable that rests at zero keeps a size like the others'."""
+        if not self.is_arbitrary:
+            return
         factor = np.sort(np.abs(x) / self.base)[(x.size - 1) // 2]
-        if self.is_arbitrary and factor > OUTGROWN:
+        if factor > OUTGROWN:
             scaled(factor, self.base, self.base)
 
     @compiled_once
