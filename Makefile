@@ -8,7 +8,7 @@ INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint
 # Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
 SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
-.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench examples help
+.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench bench-networks examples help
 
 run: .venv/.installed ## a small comparison of the paper's three solvers, and its figure
 	$(SWEEP) +experiment=quick $(ARGS)
@@ -46,8 +46,11 @@ bench: .venv/.installed ## speed beside the baselines, scaling to 100,000 variab
 	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
 	$(PY) benchmarks/waiting.py --output "$(output_dir)/benchmarks/waiting.csv"
 
+bench-networks: .venv/.installed-dev ## the PyTorch optimizer on networks, beside a penalty and Cooper
+	$(PY) benchmarks/networks.py --output "$(output_dir)/benchmarks/networks.csv" $(ARGS)
+
 examples: .venv/.installed-dev ## the applications, each with a picture
-	for name in logistic power_flow control portfolio pinn; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
+	for name in logistic power_flow control portfolio pinn fairness; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 20
