@@ -1,0 +1,58 @@
+"""Lets a lambda follow its model through `deepcopy` and `pickle`."""
+
+import io
+import pickle
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import cloudpickle
+import torch
+
+
+class Portable:
+    """A closure whose copy refers to the copies of the tensors and modules that it used.
+
+    Left alone, `deepcopy` would share a function, which then constrains the original model, and `pickle` would
+    refuse a lambda.
+    """
+
+    def __init__(self, closure: Callable[[], Any]) -> None:
+        self.closure: Callable[[], Any] | None = closure
+        self.code = b""
+        self.objects: list[Any] = []
+
+    def __call__(self) -> Any:
+        if self.closure is None:  # Not while unpickling, when a model that holds its optimizer is still incomplete.
+            reader: Any = _Reader(io.BytesIO(self.code))
+            reader.objects = self.objects
+            self.closure = reader.load()
+        return self.closure()
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self.closure, FunctionType):
+            return vars(self)
+        file = io.BytesIO()
+        writer = _Writer(file)
+        writer.objects = []
+        writer.dump(self.closure)
+        return {"closure": None, "code": file.getvalue(), "objects": writer.objects}
+
+
+class _Writer(cloudpickle.Pickler):
+    """Leaves tensors and modules to whoever copies the optimizer, so that each is copied once."""
+
+    objects: list[Any]
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, torch.Tensor | torch.nn.Module):
+            return None
+        self.objects.append(value)
+        return len(self.objects) - 1
+
+
+class _Reader(pickle.Unpickler):
+    objects: list[Any]
+
+    def persistent_load(self, index: int) -> Any:
+        return self.objects[index]

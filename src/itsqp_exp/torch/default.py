@@ -1,0 +1,71 @@
+"""The optimizer that takes the steps when the user gives parameters and no optimizer."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+ADAM_OPTIONS = frozenset({"lr", "betas", "eps", "weight_decay", "amsgrad", "maximize", "decoupled_weight_decay"})
+RATE = 1e-3
+# At that rate, a step changes each entry by up to this share of its tensor's size. For a layer with a few hundred
+# inputs, as torch initializes it, that is Adam's usual step.
+RELATIVE_STEP = 0.03
+SMALLEST_SIZE = 0.1  # As a share of the size of all parameters, so that a tensor of zeros moves too.
+WARM_UP, LAST_SHARE = 0.05, 1e-3  # The share of the steps in which the rate rises, and of the rate that it falls to.
+PACED_EPSILON = 1e-16  # Adam's 1e-8 would stall a loss in small units. This one's square is still a normal float32.
+
+
+def schedule(step: int, steps: int | None) -> float:
+    """A linear rise and a cosine's fall."""
+    if not steps:
+        return 1.0
+    fall = 0.5 + 0.5 * math.cos(math.pi * min(1.0, step / steps))
+    return min(1.0, (step + 1) / (WARM_UP * steps)) * max(LAST_SHARE, fall)
+
+
+class PacedAdam(torch.optim.Adam):
+    """Adam. In a group that was given no `lr`, steps are in proportion to each tensor's size, on a schedule."""
+
+    def __init__(self, params: Any, steps: int | None, **options: Any) -> None:
+        self.steps, self.given, self.has_options = steps, set(options), bool(options)
+        super().__init__(params, **{"lr": RATE} | options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "steps": self.steps, "given": self.given, "has_options": self.has_options}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self.has_options = self.has_options or bool(ADAM_OPTIONS & set(param_group))
+        if "lr" not in self.given and "lr" not in param_group:
+            epsilon = {} if "eps" in self.given else {"eps": PACED_EPSILON}
+            param_group = {"paced_steps": 0} | epsilon | param_group
+        super().add_param_group(param_group)
+
+    def _sizes(self) -> dict[Tensor, float]:
+        """The root mean square of each tensor."""
+        tensors = [tensor for group in self.param_groups for tensor in group["params"] if tensor.numel()]
+        norms = torch.stack([tensor.norm().to(tensors[0].device) for tensor in tensors]).tolist()
+        overall = math.hypot(*norms) / math.sqrt(sum(tensor.numel() for tensor in tensors)) or 1.0
+        return {
+            tensor: max(norm / math.sqrt(tensor.numel()), SMALLEST_SIZE * overall)
+            for tensor, norm in zip(tensors, norms, strict=True)
+        }
+
+    def _paced(self, group: dict[str, Any], sizes: dict[Tensor, float]) -> list[dict[str, Any]]:
+        """A group for each tensor."""
+        rate = group["lr"] / RATE * RELATIVE_STEP * schedule(group["paced_steps"], self.steps)
+        group["paced_steps"] += 1
+        return [group | {"params": [tensor], "lr": rate * sizes.get(tensor, 0.0)} for tensor in group["params"]]
+
+    def step(self, closure: None = None) -> None:
+        groups: list[dict[str, Any]] = self.param_groups
+        for tensor in (tensor for group in groups for tensor in group["params"] if tensor.grad is not None):
+            tensor.grad = tensor.grad.to_dense()
+        sizes = self._sizes() if any("paced_steps" in group for group in groups) else {}
+        try:
+            self.param_groups = [
+                part for group in groups for part in (self._paced(group, sizes) if "paced_steps" in group else [group])
+            ]
+            super().step()
+        finally:
+            self.param_groups = groups

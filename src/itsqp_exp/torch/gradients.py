@@ -1,0 +1,58 @@
+"""Prepares the gradients in `.grad`, so that a keeper sees those of the whole objective that is minimized."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+# These add `weight_decay` times the parameter to the gradient, unless `decoupled_weight_decay` is set.
+COUPLED = (
+    optim.SGD,
+    optim.Adam,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.RMSprop,
+    optim.Adagrad,
+    optim.Adadelta,
+    optim.ASGD,
+)
+
+
+def all_finite(tensors: list[Tensor]) -> bool:
+    """A sum is the cheapest pass over a tensor, and is finite unless an entry is not, or the sum overflows."""
+    dense = [tensor._values() if tensor.is_sparse else tensor for tensor in tensors]
+    sums = torch.stack([tensor.sum().to(dense[0].device) for tensor in dense])
+    return bool(sums.isfinite().all()) or all(tensor.isfinite().all() for tensor in dense)
+
+
+def _coupled_decay(optimizer: Any, group: dict[str, Any]) -> float:
+    is_coupled = isinstance(optimizer, COUPLED) and not isinstance(optimizer, optim.AdamW)
+    return group.get("weight_decay", 0.0) if is_coupled and not group.get("decoupled_weight_decay") else 0.0
+
+
+@contextmanager
+def as_minimization(optimizer: Any) -> Iterator[None]:
+    """Moves `maximize` and L2 weight decay out of the optimizer and into the gradients.
+
+    Added after the projection, a decay would move the point where Adam rests, and press on no inequality.
+    """
+    moved: list[tuple[dict[str, Any], str, Any]] = []
+    try:
+        for group in optimizer.param_groups:
+            if group.get("maximize"):
+                moved.append((group, "maximize", True))
+                group["maximize"] = False
+                for tensor in group["params"]:
+                    tensor.grad = None if tensor.grad is None else -tensor.grad
+            if decay := _coupled_decay(optimizer, group):
+                moved.append((group, "weight_decay", decay))
+                group["weight_decay"] = 0.0
+                for tensor in group["params"]:
+                    tensor.grad = None if tensor.grad is None else tensor.grad.to_dense().add_(tensor, alpha=decay)
+        yield
+    finally:
+        for group, key, value in moved:
+            group[key] = value
