@@ -1,0 +1,111 @@
+"""Chooses the multipliers by proportional and integral feedback on the constraints' samples, free of units.
+
+    y_i = u_i |g| / |J_i|,    u_i = (GAIN e_i + sum over steps of rate_i C_i) / (size_i crowding)
+
+e is the smoothed sample C. At a solution the force J'y balances the loss's gradient g, so u is of order 1. The sum
+stays bounded only if the samples' mean is 0, whatever the wrapped optimizer does.
+"""
+
+import torch
+from torch import Tensor
+
+from itsqp_exp.torch.sampled_batch import Batch, norm
+from itsqp_exp.torch.sampled_estimates import Estimates
+
+GAIN = 0.5  # A lasting violation at once gets half the force of the loss.
+RATE = 0.02  # The sum adds as much again in 25 steps, which is slow beside a momentum of 0.9.
+CROSSINGS = 15  # The rate falls as 1 / sqrt(1 + crossings / this); while e keeps its sign, y is still on its way.
+SMOOTHING = 0.1  # Of e: it cuts the noise to a quarter, and lags no more than momentum does.
+FORGETTING = 0.02  # Of the scales, which must follow a loss that falls by orders of magnitude.
+SLOW_FORGETTING = 0.05  # Of those that are not measured at each step.
+PERIOD = 4  # Steps between measurements that cost a backward pass.
+OUTLIER = 30.0  # In sizes. Cutting a sample biases the mean, so only a sample that would wreck the run is cut.
+# `size` includes this share of the way that a constraint can travel before the optimizer answers a change in force.
+# Otherwise a constraint with little noise would throw the iterates back and forth.
+BRAKE = 0.3
+SHORTEST_LAG, LONGEST_LAG = 10.0, 100.0  # Steps: the lag of e, and that of a momentum of 0.99.
+# A mean force this many times the loss's gradient is no balance: the optimizer is slow, and the sum would overshoot.
+STRONGEST = 3.0
+RELEASE = 0.9  # The most that the sum shrinks by in a step, as the mean force takes some steps to follow.
+
+
+def _weight(count: Tensor, least: float) -> Tensor:
+    """Of the newest term in a running mean that soon forgets its start."""
+    return (2 / (count + 1)).clamp(least, 1)
+
+
+def _over(top: Tensor, bottom: Tensor) -> Tensor:
+    """A constraint whose scale is still 0 is left alone."""
+    return (top / bottom).where(bottom > 0, 0)
+
+
+class Multipliers:
+    def __init__(self, like: Tensor) -> None:
+        self.samples = torch.zeros_like(like)
+        self.smoothed = torch.zeros_like(like)
+        self.magnitude = torch.zeros_like(like)
+        self.crossings = torch.zeros_like(like)
+        self.integral = torch.zeros_like(like)
+        self.squared_slopes = torch.zeros_like(like)
+        self.steps, self.sweeps, self.probes = (like.new_zeros(()) for _ in range(3))
+        self.gradient, self.stride, self.persistence = (like.new_zeros(()) for _ in range(3))
+        self.crowding = like.new_ones(())  # r for a row that is given r times, sqrt(m) for m unrelated rows.
+
+    def _size(self) -> Tensor:
+        lag = 1 / (1 - self.persistence).clamp(1 / LONGEST_LAG, 1 / SHORTEST_LAG)
+        return self.magnitude + BRAKE * lag * self.stride * self.squared_slopes.sqrt()
+
+    def _force_unit(self) -> Tensor:
+        return self.gradient.where(self.gradient > 0, 1)
+
+    def current(self, is_inequality: Tensor) -> Tensor:
+        """y, from earlier samples only: one that shared its noise with J would bias J'y."""
+        u = self.integral + GAIN * _over(self.smoothed, self._size()) / self.crowding
+        return _over(u.clamp(min=0).where(is_inequality, u) * self._force_unit(), self.squared_slopes.sqrt())
+
+    def measure_rows(self, batch: Batch, y: Tensor, step: int) -> None:
+        """The rows' lengths, and how they add up. In the long run this costs at most 1.25 backward passes a step."""
+        rows = len(y)
+        if step % max(PERIOD, rows) == 0 or step.bit_count() == 1:
+            self.sweeps += 1
+            squares = batch.row_norms() ** 2
+            self.squared_slopes.lerp_(
+                squares.where(squares.isfinite(), self.squared_slopes), _weight(self.sweeps, SLOW_FORGETTING)
+            )
+        if rows > 1 and (step % PERIOD == 0 or step < PERIOD):
+            self.probes += 1
+            values = batch.values.nan_to_num()
+            is_live = ~batch.is_inequality | (y > 0) | (values > 0)
+            errors = _over(
+                values, self.magnitude.maximum(values.abs() / STRONGEST).where(self.samples > 0, values.abs())
+            )
+            together = norm(batch.pull(_over(errors * is_live, self.squared_slopes.sqrt())), y).nan_to_num(1, 1)
+            self.crowding.lerp_(together, _weight(self.probes, SLOW_FORGETTING)).clamp_(min=1)
+
+    def measure_step(self, gradient: Tensor, move: Tensor, last_move: Tensor) -> None:
+        """`gradient` is the norm of the loss's. The cosine between successive moves is the optimizer's momentum."""
+        self.steps += 1
+        weight, stride = _weight(self.steps, FORGETTING), move.norm()
+        self.gradient.lerp_(gradient, weight)
+        self.stride.lerp_(stride.to(weight), weight)
+        self.persistence.lerp_(_over(move @ last_move, stride * last_move.norm()).to(weight), weight)
+
+    def update(self, batch: Batch, estimates: Estimates, mean_force: Tensor) -> None:
+        """Steers the value at the average to 0. `mean_force` is the norm of the running mean of J'y."""
+        present, offset = batch.present, estimates.offset()
+        errors = (batch.values + offset.clamp(-self.magnitude, self.magnitude)).where(present, 0)
+        rate = RATE / (1 + self.crossings / CROSSINGS).sqrt()
+        scaled = _over(errors, self._size()).clamp(-OUTLIER, OUTLIER).where(self.samples > 0, 0)
+        self.integral += rate * scaled / self.crowding
+        self.integral *= (STRONGEST * self._force_unit() / mean_force).clamp(RELEASE, 1)
+        # Stopped at 0, an inequality's sum would let noise press on a constraint that holds.
+        self.integral = self.integral.maximum(-GAIN / self.crowding).where(batch.is_inequality, self.integral)
+
+        self.samples += present
+        smoothed = self.smoothed.lerp(errors, present * _weight(self.samples, SMOOTHING))
+        self.crossings += smoothed.sign() * self.smoothed.sign() < 0
+        self.smoothed = smoothed
+        # Noise makes e cross 0 even while it has a small bias, which only the long mean shows.
+        is_biased = (estimates.mean + offset).abs() > estimates.noise()
+        self.crossings *= 1 - FORGETTING * is_biased
+        self.magnitude.lerp_(errors.abs(), present * _weight(self.samples, FORGETTING))
