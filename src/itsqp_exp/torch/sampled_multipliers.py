@@ -51,8 +51,7 @@ class Multipliers:
         self.gradient, self.stride, self.persistence = (like.new_zeros(()) for _ in range(3))
         self.crowding = like.new_ones(())  # r for a row that is given r times, sqrt(m) for m unrelated rows.
 
-    def _size(self) -> Tensor:
-        lag = 1 / (1 - self.persistence).clamp(1 / LONGEST_LAG, 1 / SHORTEST_LAG)
+    def _size(self, lag: float | Tensor = SHORTEST_LAG) -> Tensor:
         return self.magnitude + BRAKE * lag * self.stride * self.squared_slopes.sqrt()
 
     def _force_unit(self) -> Tensor:
@@ -95,7 +94,9 @@ class Multipliers:
         present, offset = batch.present, estimates.offset()
         errors = (batch.values + offset.clamp(-self.magnitude, self.magnitude)).where(present, 0)
         rate = RATE / (1 + self.crossings / CROSSINGS).sqrt()
-        scaled = _over(errors, self._size()).clamp(-OUTLIER, OUTLIER).where(self.samples > 0, 0)
+        # Only the sum slows down for a long lag. The other term is what damps it.
+        lag = 1 / (1 - self.persistence).clamp(1 / LONGEST_LAG, 1 / SHORTEST_LAG)
+        scaled = _over(errors, self._size(lag)).clamp(-OUTLIER, OUTLIER).where(self.samples > 0, 0)
         self.integral += rate * scaled / self.crowding
         self.integral *= (STRONGEST * self._force_unit() / mean_force).clamp(RELEASE, 1)
         # Stopped at 0, an inequality's sum would let noise press on a constraint that holds.
