@@ -1,10 +1,190 @@
-"""The keeper for exact constraints."""
+"""The keeper for exact constraints: project the gradient, let the optimizer step, and pull the result back.
 
+The optimizer's moments are then those of projected gradients, so it rests exactly at the KKT points.
+"""
+
+import math
+from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from itsqp_exp.errors import InputError
+from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.dual import Effort, Limits
+from itsqp_exp.torch.gradients import dense_gradients
+from itsqp_exp.torch.keeper import Report
+from itsqp_exp.torch.products import Products
+from itsqp_exp.torch.projection import Projection
+from itsqp_exp.torch.pull import Goal, Outcome, Pull
+from itsqp_exp.torch.survey import FINE, ROUGH, Survey, take_survey
+from itsqp_exp.torch.units import NOT_FINITE
+from itsqp_exp.torch.vectors import Parts, add, assign, length
+
+EACH_STEP, ALL_THE_WAY = Goal(0.1, 4, ROUGH), Goal(0.0, 12, FINE)
+SETTLINGS = 8  # Pulls all the way, each after a new survey, that a final point may take.
+MEMORY = 20  # Steps in the running mean of the multipliers.
+HALVINGS = 20  # Of a step that leaves the constraints' domain.
 
 
 class ExactKeeper:
-    def __init__(self, closures: Any) -> None:
-        raise InputError("Exact constraints on a torch optimizer are not available yet; name a method.")
+    """An inequality that stopped a step is active, and is held as an equality while its mean multiplier is positive.
+
+    A single gradient is too noisy to decide that: the parameters would bounce off weak limits.
+    """
+
+    def __init__(self, closures: Closures) -> None:
+        self.closures, self.pull, self.count = closures, Pull(), 0
+        self.has_arrived = False  # Whether the last pull did what it was asked.
+        self.survey: Survey | None = None
+        self.multipliers: Tensor | None = None  # Their running mean.
+        self.active: Tensor | None = None
+        self.sizes: list[int] = []  # Of the parameters that could move at the last survey.
+
+    def _here(self, parameters: Parts, anew: bool = False) -> tuple[Survey, Products]:
+        survey, sizes = self.survey, [tensor.numel() for tensor in parameters]
+        if survey and not (anew or survey.is_due) and sizes == self.sizes:
+            at = Products(self.closures, parameters, survey.route)
+            if at.values.shape == survey.weights.shape:
+                return survey, at
+            del at
+        self.survey, at = take_survey(self.closures, parameters, self.count, self.active, survey)
+        self.sizes = sizes
+        if self.multipliers is None or self.multipliers.shape != at.values.shape:
+            self.multipliers = torch.zeros_like(at.values)
+            self.active = torch.zeros_like(at.evaluated.is_inequality) if self.closures.has_inequalities else None
+        return self.survey, at
+
+    def _project(self, survey: Survey, at: Products, memory: int, effort: Effort) -> Projection:
+        """Replaces each gradient g by g + J'y, and leaves active the inequalities that it presses on.
+
+        y may be as negative as leaves the running mean at 0. With a memory of 0, all active rows stay so.
+        """
+        assert self.multipliers is not None
+        projection, limits = survey.projection(at), None
+        mean = (self.multipliers / projection.weights).nan_to_num_(0.0, 0.0, 0.0)
+        if self.active is not None:
+            allowed = self.active | ~at.evaluated.is_inequality
+            mean = mean * allowed
+            limits = Limits((-memory * mean).where(self.active & (memory > 0), -math.inf), allowed, allowed)
+        start = projection.transposed(mean)  # An iterative solve then has only the change to find.
+        with dense_gradients(at.tensors) as gradients:
+            add(gradients, start, 1.0)
+            del start
+            b = -projection.times(gradients) if gradients else torch.zeros_like(mean)
+            if not math.isfinite(b.sum() + at.values.sum()):
+                raise FloatingPointError(NOT_FINITE)
+            move = projection.solve(b, limits, 0.0, effort)
+            add(gradients, move.parts, move.factor)
+        survey.charge(projection.iterations)
+        mean = mean.add_(move.y, alpha=1 / max(1, memory))
+        if limits and self.active is not None:
+            self.active = self.active & (move.y > limits.lower)
+            mean = mean.where(self.active | ~at.evaluated.is_inequality, 0.0)
+        self.multipliers = mean.mul_(projection.weights)
+        return projection
+
+    def _within_domain(self, survey: Survey, parameters: Parts, tensors: Parts, before: Parts) -> Products:
+        for _ in range(HALVINGS):
+            at = Products(self.closures, parameters, survey.route)
+            if math.isfinite(at.values.sum()):
+                before.clear()
+                return at
+            for tensor, old in zip(tensors, before, strict=True):
+                tensor.lerp_(old, 0.5)
+        assign(tensors, before)
+        raise FloatingPointError(
+            "The constraints are not finite anywhere along the optimizer's step, so their parameters were put back. "
+            "Lower the learning rate, or write them so that they are defined a little beyond their limits."
+        )
+
+    def _note(self, outcome: Outcome, survey: Survey) -> None:
+        """Held inequalities can contradict the others far from the constraints; those with room to spare are let go."""
+        self.active, self.has_arrived = outcome.binding, outcome.has_arrived
+        if self.active is not None and not outcome.has_arrived:
+            self.active = self.active & (outcome.values >= -survey.units.tolerances)
+
+    def step(self, parameters: Parts, propose: Callable[[], Any]) -> None:
+        survey, at = self._here(parameters)
+        projection = self._project(survey, at, min(MEMORY, self.count + 1), ROUGH)
+        tensors, old = at.tensors, projection if projection.rows else None
+        at.release()
+        before = [tensor.clone() for tensor in tensors]
+        propose()
+        self.count, survey.age = self.count + 1, survey.age + 1
+        self.has_arrived = False
+        if tensors:
+            at = self._within_domain(survey, parameters, tensors, before)
+            survey.note_size(length(tensors))
+            self._note(self.pull.run(at, survey, self.active, EACH_STEP, old), survey)
+
+    def _settle(self, parameters: Parts) -> None:
+        for _ in range(SETTLINGS):
+            survey, at = self._here(parameters, anew=True)
+            if not at.tensors:
+                return
+            before = at.values
+            outcome = self.pull.run(at, survey, self.active, ALL_THE_WAY, None)
+            was_held = self.active is not None and bool(self.active.any())
+            self._note(outcome, survey)
+            if outcome.has_arrived or (torch.equal(before, outcome.values) and not was_held):
+                return
+
+    def search(self, parameters: Parts, step: Callable[[Any], Any], closure: Callable[[], Any]) -> None:
+        """For an optimizer that calls `closure` at points of its own: each stands for the nearest feasible one."""
+
+        def on_constraints() -> Any:
+            trial, self.active = [tensor.clone() for tensor in parameters], held
+            try:
+                self._settle(parameters)
+                loss = closure()
+                self._project(*self._here(parameters), 0, FINE)
+                return loss
+            finally:
+                assign(parameters, trial)
+
+        self.finish(parameters)
+        closure()
+        self._project(*self._here(parameters), 1, FINE)
+        held, start = self.active, [tensor.clone() for tensor in parameters]
+        try:
+            step(torch.no_grad()(on_constraints))
+            self.count, self.active = self.count + 1, held
+            self._settle(parameters)
+        except FloatingPointError:
+            assign(parameters, start)
+            raise
+
+    def finish(self, parameters: Parts) -> None:
+        self._settle(parameters)
+
+    def report(self) -> Report:
+        """The multipliers are a running mean."""
+        values, is_inequality, _, _ = self.closures()
+        known = self.multipliers is not None and self.multipliers.shape == values.shape
+        multipliers = self.multipliers if known else torch.zeros_like(values)
+        return Report(
+            values.detach().clone(), multipliers.clamp(min=0).where(is_inequality, multipliers), is_inequality
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"count": self.count, "multipliers": self.multipliers, "active": self.active, "sizes": self.sizes}
+        return own | {"pull": dict(vars(self.pull)), "survey": self.survey and dict(vars(self.survey))}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        values = self.closures().values
+        if state["survey"] and (
+            state["multipliers"].shape != values.shape or (state["active"] is None) == self.closures.has_inequalities
+        ):
+            raise InputError("state_dict is from other constraints; make the optimizer with the closures that it had.")
+
+        def here(value: Any) -> Any:
+            if not torch.is_tensor(value):
+                return value
+            dtype = torch.promote_types(values.dtype, torch.float32) if value.is_floating_point() else value.dtype
+            return value.to(values.device, dtype)
+
+        self.count, self.sizes, self.pull = state["count"], state["sizes"], Pull(**state["pull"])
+        self.multipliers, self.active = here(state["multipliers"]), here(state["active"])
+        self.survey = state["survey"] and Survey(**{name: here(value) for name, value in state["survey"].items()})

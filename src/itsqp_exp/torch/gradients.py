@@ -28,6 +28,22 @@ def all_finite(tensors: list[Tensor]) -> bool:
     return bool(sums.isfinite().all()) or all(tensor.isfinite().all() for tensor in dense)
 
 
+@contextmanager
+def dense_gradients(tensors: list[Tensor]) -> Iterator[list[Tensor]]:
+    """To write to. One that was sparse is so again afterwards, as SparseAdam requires."""
+    sparse = [
+        (tensor, tensor.grad.sparse_dim()) for tensor in tensors if tensor.grad is not None and tensor.grad.is_sparse
+    ]
+    for tensor in tensors:
+        if tensor.grad is None or tensor.grad.is_sparse:
+            tensor.grad = torch.zeros_like(tensor) if tensor.grad is None else tensor.grad.to_dense()
+    try:
+        yield [tensor.grad for tensor in tensors]
+    finally:
+        for tensor, dimensions in sparse:
+            tensor.grad = tensor.grad.to_sparse(dimensions)
+
+
 def _coupled_decay(optimizer: Any, group: dict[str, Any]) -> float:
     is_coupled = isinstance(optimizer, COUPLED) and not isinstance(optimizer, optim.AdamW)
     return group.get("weight_decay", 0.0) if is_coupled and not group.get("decoupled_weight_decay") else 0.0

@@ -70,7 +70,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             self._kind, self._watch = "sampled", None
             if not sampled:
                 self._kind = self._choice.first_kind(self.wrapped, self._movable(), closures.check(everything))
-                self._watch = Watch(closures, self._choice.steps)
+                self._watch = Watch(closures)
             self._keeper = self._choice.keeper(self._kind, self._movable())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,7 +131,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 else:
                     self._keeper.step(parameters, self.wrapped.step)
             if self._watch:
-                self._watch.after_step(parameters)
+                self._watch.after_step(parameters, isinstance(self._keeper, ExactKeeper) and self._keeper.has_arrived)
         return loss
 
     def finish(self) -> Report:

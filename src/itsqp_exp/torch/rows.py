@@ -1,7 +1,19 @@
-"""The Jacobian of the constraints, written out."""
+"""The Jacobian of the constraints, written out, and direct solves with it."""
+
+import math
 
 import torch
 from torch import Tensor
+
+from itsqp_exp.torch.dual import Dual, Limits, exchange
+from itsqp_exp.torch.products import Products
+from itsqp_exp.torch.units import NOT_FINITE
+from itsqp_exp.torch.vectors import Parts, precise
+
+CHUNK = 2**17  # Entries of J that are held in double precision at once.
+# In units of the Gram matrix's epsilon: the error of its eigenvalues, and what makes it definite for pivoting.
+GRAM_ROUNDING, RIDGE = 50.0, 1e3
+EXCHANGES = 20  # And two for each row. Pivoting nearly always ends much sooner.
 
 
 def jacobian_blocks(values: Tensor, tensors: list[Tensor]) -> list[Tensor | None]:
@@ -20,3 +32,63 @@ def jacobian_blocks(values: Tensor, tensors: list[Tensor]) -> list[Tensor | None
         None if parts[0] is None else torch.stack([part.to_dense().reshape(-1) for part in parts])
         for parts in zip(*rows, strict=True)
     ]
+
+
+class Rows:
+    """Some rows of J at length about 1, with the eigenvectors of their Gram matrix that stand clear of rounding."""
+
+    def __init__(self, at: Products, weights: Tensor, chosen: Tensor | None = None) -> None:
+        """Without `chosen`, all rows are taken, and `weights` is corrected to their exact lengths."""
+        with torch.enable_grad():
+            values = at.evaluated.values if chosen is None else at.evaluated.values[chosen]
+        pairs = list(zip(at.parameters, jacobian_blocks(values, at.parameters), strict=True))
+        at.tensors = self.tensors = [tensor for tensor, block in pairs if block is not None]
+        blocks = [block.to(weights) for _, block in pairs if block is not None]
+        self.J = blocks[0] if len(blocks) == 1 else torch.cat([weights.new_zeros(len(values), 0), *blocks], 1)
+        gram = sum(part @ part.T for part in map(precise, self.J.split(CHUNK // len(values) + 1, 1)))
+        if chosen is None:
+            lengths = gram.diagonal().sqrt().to(weights)
+            weights = torch.where(lengths * weights > 0, 1 / lengths, weights)
+        self.weights = weights if chosen is None else weights[chosen]
+        gram = gram * precise(self.weights) * precise(self.weights)[:, None]
+        if not math.isfinite(gram.sum()):
+            raise FloatingPointError(NOT_FINITE)
+        eigenvalues, vectors = torch.linalg.eigh(gram)
+        self.resolution = max(at.epsilon ** (4 / 3), GRAM_ROUNDING * torch.finfo(gram.dtype).eps)
+        is_real = eigenvalues > self.resolution * eigenvalues[-1]
+        self.eigenvalues, self.vectors = eigenvalues.where(is_real, 1.0), vectors * is_real
+
+    def times(self, parts: Parts) -> Tensor:
+        flat = [part.reshape(-1).to(self.J) for part in parts]
+        return self.weights * (self.J @ (flat[0] if len(flat) == 1 else torch.cat(flat)))
+
+    def transposed(self, y: Tensor) -> Parts:
+        parts = ((self.weights * y) @ self.J).split([tensor.numel() for tensor in self.tensors])
+        return [part.view(tensor.shape).to(tensor.device) for part, tensor in zip(parts, self.tensors, strict=True)]
+
+    def solve(self, b: Tensor, limits: Limits | None, damping: float) -> tuple[Dual, Tensor]:
+        """The solution, and the part of its y that moves anything. The rest is huge where rows contradict."""
+        V, exact = self.vectors, precise(b)
+        if limits is None:
+            coordinates = (exact @ V) / (self.eigenvalues + damping)
+            y = moving = (V @ coordinates).to(b)
+        else:
+            gram = (V * self.eigenvalues) @ V.T
+            ridge = max(damping, RIDGE * torch.finfo(gram.dtype).eps)
+
+            def on_rows(rhs: Tensor, free: Tensor) -> Dual:
+                system = gram * (free & free[:, None]) + torch.diag(torch.full_like(rhs, ridge).where(free, 1.0))
+                y = torch.linalg.solve(system, rhs * free)
+                return Dual(y, rhs - gram @ y)
+
+            y = exchange(
+                on_rows,
+                gram.mv,
+                exact,
+                limits._replace(lower=precise(limits.lower)),
+                self.resolution**0.75,
+                EXCHANGES + 2 * len(b),
+            ).y
+            coordinates = y @ V
+            y, moving = y.to(b), (V @ coordinates).to(b)
+        return Dual(y, (exact - V @ (self.eigenvalues * coordinates)).to(b)), moving

@@ -1,11 +1,116 @@
-"""Warns of constraints that are missed or random."""
+"""Warns of constraints that are missed, or that are random though they were not declared so."""
 
-from typing import Any
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.keeper import ConstraintWarning
+from itsqp_exp.torch.products import Products
+from itsqp_exp.torch.units import Units, measure
+from itsqp_exp.torch.vectors import Parts, length
+
+PERIOD, BURST = 100, 6  # In each period, the first few steps are watched for randomness.
+FIRST_CHECKS = (10, 25, 50)  # Steps after which the violation is checked, and then after each period.
+# A run is stuck if it is this far off, as a share of the constraints' scales, and that has twice failed to halve.
+FAR, PATIENCE = 1e-3, 2
+RANDOM = (
+    "The constraints are random: their values change while the parameters do not. They are being met on each sample, "
+    "which biases the result. For a mean over minibatches, pass sampled=True. For Dropout, call the model in eval mode "
+    "inside the closure."
+)
 
 
 class Watch:
-    def __init__(self, closures: Any, steps: int | None) -> None:
-        self.closures, self.steps = closures, steps
+    """Changes nothing in a run, so checkpoints leave it out."""
 
-    def __bool__(self) -> bool:
-        return False
+    def __init__(self, closures: Closures) -> None:
+        self.closures, self.count = closures, 0
+        self.is_random = self.is_stuck = False
+        self.last: tuple[Tensor, float] | None = None  # The values and the parameters' length, after a step.
+        self.changes: list[Tensor] = []  # Of the values, from then to the next step.
+        self.largest, self.least_excess, self.strikes = 0.0, math.inf, 0
+
+    def _values(self) -> Tensor:
+        return self.closures().values.detach().clone()
+
+    def _measure(self, parameters: Parts) -> tuple[Products, Units]:
+        """Where the solution is 0, only the size that the parameters once had tells what is small."""
+        entries = sum(tensor.numel() for tensor in parameters)
+        self.largest = max(self.largest, length(parameters) / math.sqrt(entries or 1))
+        least_size = self.largest * min(torch.finfo(tensor.dtype).eps for tensor in parameters)
+        return measure(self.closures, parameters, torch.Generator(parameters[0].device), least_size=least_size)
+
+    def _judge(self, parameters: Parts, changes: list[Tensor]) -> None:
+        """One change shows randomness if it came at once. Between steps it takes both signs, unlike a moving target."""
+        tolerances = self._measure(parameters)[1].tolerances
+        if any(change.shape != tolerances.shape for change in changes):
+            return
+        stacked = torch.stack(changes)
+        rose, fell = (stacked > tolerances).any(0), (stacked < -tolerances).any(0)
+        if (rose | fell if len(changes) == 1 else rose & fell).any():
+            self._warn_of_randomness()
+
+    def _warn_of_randomness(self) -> None:
+        self.is_random = True
+        warnings.warn(RANDOM, ConstraintWarning, stacklevel=2)
+
+    def before_step(self, parameters: Parts) -> None:
+        if self.is_random or self.count % PERIOD > BURST:
+            return
+        values = self._values()
+        if self.count % PERIOD == 0:
+            self.largest = max(self.largest, length(parameters) / math.sqrt(sum(map(torch.numel, parameters)) or 1))
+            self.changes, again = [], self._values()
+            if again.shape != values.shape:
+                self._warn_of_randomness()
+            elif not torch.equal(again, values):
+                self._judge(parameters, [again - values])
+        elif self.last and self.last[0].shape == values.shape and self.last[1] == length(parameters):
+            if not torch.equal(values, self.last[0]):
+                self.changes.append(values - self.last[0])
+                if len(self.changes) > 1:
+                    self._judge(parameters, self.changes)
+        self.last = None
+
+    def after_step(self, parameters: Parts, has_arrived: bool) -> None:
+        """`has_arrived` says that the step removed nearly all of the violation, however large that was."""
+        if not self.is_random and self.count % PERIOD < BURST:
+            self.last = self._values(), length(parameters)
+        self.count += 1
+        if not (self.is_stuck or self.is_random) and (self.count in FIRST_CHECKS or self.count % PERIOD == 0):
+            excess, words = (0.0, "") if has_arrived else self._worst(parameters, FAR)
+            self.strikes = self.strikes + 1 if excess > max(1.0, self.least_excess / 2) else 0
+            self.least_excess = math.inf if excess <= 1 else min(excess, self.least_excess)
+            if self.strikes >= PATIENCE:
+                self.is_stuck = True
+                warnings.warn(f"After {self.count} steps, {words}", ConstraintWarning, stacklevel=2)
+
+    def at_end(self, parameters: Parts) -> None:
+        excess, words = self._worst(parameters or [torch.zeros(1, requires_grad=True)], 0.0)
+        if excess > 1:
+            warnings.warn(f"At the final point, {words}", ConstraintWarning, stacklevel=2)
+
+    def _worst(self, parameters: Parts, share: float) -> tuple[float, str]:
+        """The largest violation over what is allowed, which is rounding error or this share of the row's scale."""
+        try:
+            at, units = self._measure(parameters)
+        except FloatingPointError:
+            return math.inf, "the constraints or their derivatives are not finite."
+        is_inequality = at.evaluated.is_inequality
+        missed = at.values.clamp(min=0).where(is_inequality, at.values.abs())
+        excess = (missed / units.tolerances.maximum(share * units.scales)).where(missed > 0, 0.0)
+        row = int(excess.argmax())
+        name = f"inequality {row - int((~is_inequality).sum())}" if is_inequality[row] else f"equality {row}"
+        if self.is_random:
+            cause = "They are random; see sampled=True."
+        elif not units.scales[row] > 0:
+            cause = "No parameter that may move changes it here. Unfreeze one, or start elsewhere."
+        else:
+            cause = "They may contradict each other or be out of reach from this start, or the steps may be too long."
+        return float(excess[row]), (
+            f"{int((excess > 1).sum())} of {len(excess)} constraints are not met: "
+            f"{name} is off by {float(missed[row]):.3g}. {cause}"
+        )

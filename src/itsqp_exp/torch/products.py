@@ -1,0 +1,94 @@
+"""Products with the constraints' Jacobian J at the present parameters, without forming it."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from itsqp_exp.torch.closures import Closures, Values
+from itsqp_exp.torch.vectors import Parts, length
+
+# J v is the derivative of J'y by y. Fused attention and cuDNN's recurrent layers have no second derivative, but
+# their plain kernels do. A custom autograd.Function may have none at all.
+ROUTES = ("autograd", "plain kernels", "differences")
+
+
+class Products:
+    """Valid until the parameters change. Vectors of constraints are of at least single precision."""
+
+    def __init__(self, closures: Closures, parameters: Parts, route: str) -> None:
+        self.closures, self.parameters, self.route = closures, parameters, route
+        self.evaluated = self._evaluate()
+        self.values = self.evaluated.values.detach().to(torch.promote_types(self.evaluated.values.dtype, torch.float32))
+        if self.values.data_ptr() == self.evaluated.values.data_ptr():
+            self.values = self.values.clone()  # A closure may return a view of a parameter.
+        self._recorded: tuple[Tensor, Parts] | None = None  # y, and J'y with its graph.
+
+    def _evaluate(self) -> Values:
+        if self.route != "plain kernels":
+            return self.closures()
+        with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
+            return self.closures()
+
+    def release(self) -> None:
+        """Frees the graphs, before the parameters change."""
+        self.evaluated, self._recorded = self.evaluated._replace(values=self.evaluated.values.detach()), None
+
+    @cached_property
+    def tensors(self) -> Parts:
+        """The parameters that the constraints depend on. J has columns for these only."""
+        self.transposed(torch.zeros_like(self.values))
+        found: Parts = vars(self)["tensors"]
+        return found
+
+    @property
+    def epsilon(self) -> float:
+        """A gradient has its parameter's precision, whatever that of the values."""
+        return float(max([self.evaluated.epsilon, *(torch.finfo(tensor.dtype).eps for tensor in self.tensors)]))
+
+    def transposed(self, y: Tensor, record: bool = True) -> Parts:
+        """J'y, which must not be written to. The first call with `record` prepares `times`."""
+        values, inputs = self.evaluated.values, vars(self).get("tensors", self.parameters)
+        if not values.requires_grad or not inputs:
+            self.tensors = []
+            return []
+        record = record and self._recorded is None and self.route != "differences"
+        y = y.to(values.dtype).detach().requires_grad_(record)
+        slopes = torch.autograd.grad(values, inputs, y, retain_graph=True, create_graph=record, allow_unused=True)
+        self.tensors = [tensor for tensor, slope in zip(inputs, slopes, strict=True) if slope is not None]
+        with torch.set_grad_enabled(record):
+            parts = [slope.to_dense() for slope in slopes if slope is not None]
+        if record:
+            self._recorded = y, parts
+        return [part.detach() for part in parts] if record else parts
+
+    def times(self, parts: Parts) -> Tensor:
+        """J v."""
+        if self.route == "differences":
+            return self._difference(parts)
+        if self._recorded is None:
+            self.transposed(torch.zeros_like(self.values))
+        y, slopes = self._recorded or (None, [])
+        pairs = [(slope, part) for slope, part in zip(slopes, parts, strict=True) if slope.requires_grad]
+        if not pairs:
+            return torch.zeros_like(self.values)
+        outputs, seeds = zip(*pairs, strict=True)
+        (product,) = torch.autograd.grad(outputs, y, seeds, retain_graph=True, materialize_grads=True)
+        return product.detach().to(self.values.dtype, copy=True)  # It can be one of `parts`.
+
+    def _difference(self, parts: Parts) -> Tensor:
+        """Central. Swapping `.data` leaves the graph for J'y valid, where writing to the parameters would not."""
+        if not (size := length(parts)):
+            return torch.zeros_like(self.values)
+        step = self.epsilon ** (1 / 3) * (length(self.tensors) or 1.0) / size
+        originals, sides = [tensor.data for tensor in self.tensors], []
+        try:
+            for sign in (1, -1):
+                for tensor, original, part in zip(self.tensors, originals, parts, strict=True):
+                    tensor.data = original.add(part, alpha=sign * step)
+                sides.append(self.closures().values.detach().to(self.values.dtype))
+        finally:
+            for tensor, original in zip(self.tensors, originals, strict=True):
+                tensor.data = original
+        return (sides[0] - sides[1]) / (2 * step)
