@@ -13,9 +13,8 @@ from torch import Tensor
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.torch.closures import Closures
-from itsqp_exp.torch.gradients import all_finite
 from itsqp_exp.torch.keeper import ConstraintWarning, Report
-from itsqp_exp.torch.sampled_batch import Batch, at_least_single, flat, norm
+from itsqp_exp.torch.sampled_batch import Batch, Slopes, at_least_single, flat, norm
 from itsqp_exp.torch.sampled_estimates import FEWEST_SAMPLES, Estimates, share_of_step
 from itsqp_exp.torch.sampled_multipliers import SLOW_FORGETTING, Multipliers
 
@@ -27,12 +26,26 @@ def _write(x: Tensor, parameters: list[Tensor]) -> None:
         tensor.copy_(part.view(tensor.shape))
 
 
-def _add_to_gradients(parameters: list[Tensor], force: Any) -> None:
+def _add_to_gradients(parameters: list[Tensor], force: Slopes) -> None:
     for tensor, part in zip(parameters, force, strict=True):
         if part is not None and tensor.grad is None:
             tensor.grad = part.clone()  # autograd may return a view, with one entry standing for many.
         elif part is not None:
             tensor.grad = part + tensor.grad if tensor.grad.is_sparse else tensor.grad.add_(part)
+
+
+def _warn_if_distributed() -> None:
+    if (
+        torch.distributed.is_available()
+        and torch.distributed.is_initialized()
+        and torch.distributed.get_world_size() > 1
+    ):
+        warnings.warn(
+            "sampled=True does not share its samples between processes, so copies of one model will drift apart. "
+            "Train in one process.",
+            ConstraintWarning,
+            stacklevel=2,
+        )
 
 
 class Path:
@@ -68,6 +81,7 @@ class SampledKeeper:
     def _prepare(self, batch: Batch, parameters: list[Tensor], x: Tensor) -> None:
         if not self._steps:
             batch.check(self._closures().values)
+            _warn_if_distributed()
             self._multipliers = Multipliers(batch.values)
         elif batch.is_inequality.tolist() != self._is_inequality.tolist():
             raise InputError(
@@ -96,20 +110,14 @@ class SampledKeeper:
         self._prepare(batch, parameters, x)
         path, estimates, multipliers = self._path, self._estimates, self._multipliers
         y = multipliers.current(batch.is_inequality)
-        force = batch.pull(y)
-        touched = [(tensor, part) for tensor, part in zip(parameters, force, strict=True) if part is not None]
-        if touched and not all_finite([part for _, part in touched]):
-            raise FloatingPointError("A constraint's gradient is not finite; no step was taken.")
-        multipliers.measure_rows(batch, y, self._steps + 1)
+        force = batch.force(y)
+        multipliers.measure_rows(batch, self._steps + 1)
         at_average = self._sample_at_average(parameters, x)
         if at_average.shape != y.shape:
             raise InputError("The closures must return the same number of values at each call; use NaN for a gap.")
 
-        gradient = norm([tensor.grad for tensor, _ in touched], y)
-        pairs = zip(parameters, force, strict=True)
-        path.mean_force.lerp_(
-            flat([torch.zeros_like(t) if part is None else part for t, part in pairs]), SLOW_FORGETTING
-        )
+        gradient = norm([tensor.grad for tensor, part in zip(parameters, force, strict=True) if part is not None], y)
+        path.mean_force.lerp_(batch.flat(force), SLOW_FORGETTING)
         _add_to_gradients(parameters, force)
         propose()
 
@@ -133,8 +141,8 @@ class SampledKeeper:
             warnings.warn(complaint, ConstraintWarning, stacklevel=3)
 
     def _complaint(self) -> str:
-        values, _, is_inequality, errors = self.report()
-        missed = values.clamp(min=0).where(is_inequality, values.abs())
+        values, errors = self._estimates.values(), self._standard_errors()
+        missed = values.clamp(min=0).where(self._is_inequality, values.abs())
         if (is_missed := missed > CLEARLY * errors).any():
             worst = int((missed / errors).where(is_missed, 0).argmax())
             return (
@@ -149,11 +157,14 @@ class SampledKeeper:
             )
         return ""
 
+    def _standard_errors(self) -> Tensor:
+        """No less than the effect of rounding a parameter."""
+        rounding = self._epsilon * float(self._path.average.abs().max()) if self._steps else 0.0
+        return self._estimates.standard_errors().maximum(rounding * self._multipliers.slopes())
+
     def report(self) -> Report:
         """At the average, which `finish` puts into the parameters. It has no entries before the first step."""
-        estimates = self._estimates
-        rounding = self._epsilon * float(self._path.average.abs().max()) if self._steps else 0.0
-        errors = estimates.standard_errors().maximum(rounding * self._multipliers.squared_slopes.sqrt())
+        estimates, errors = self._estimates, self._standard_errors()
         return Report(estimates.values(), estimates.multipliers.clone(), self._is_inequality.clone(), errors)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Chooses the multipliers by proportional and integral feedback on the constraints' samples, free of units.
 
-    y_i = u_i |g| / |J_i|,    u_i = (GAIN e_i + sum over steps of rate_i C_i) / (size_i crowding)
+    y_i = u_i |g| / |J_i|,    u_i = (GAIN e_i + sum over steps of rate_i C_i) / (size_i crowding_i)
 
 e is the smoothed sample C. At a solution the force J'y balances the loss's gradient g, so u is of order 1. The sum
 stays bounded only if the samples' mean is 0, whatever the wrapped optimizer does.
@@ -9,7 +9,7 @@ stays bounded only if the samples' mean is 0, whatever the wrapped optimizer doe
 import torch
 from torch import Tensor
 
-from itsqp_exp.torch.sampled_batch import Batch, norm
+from itsqp_exp.torch.sampled_batch import Batch
 from itsqp_exp.torch.sampled_estimates import Estimates
 
 GAIN = 0.5  # A lasting violation at once gets half the force of the loss.
@@ -18,7 +18,7 @@ CROSSINGS = 15  # The rate falls as 1 / sqrt(1 + crossings / this); while e keep
 SMOOTHING = 0.1  # Of e: it cuts the noise to a quarter, and lags no more than momentum does.
 FORGETTING = 0.02  # Of the scales, which must follow a loss that falls by orders of magnitude.
 SLOW_FORGETTING = 0.05  # Of those that are not measured at each step.
-PERIOD = 4  # Steps between measurements that cost a backward pass.
+PERIOD = 4  # The fewest steps between measurements of J J', each of which costs a backward pass for each row.
 OUTLIER = 30.0  # In sizes. Cutting a sample biases the mean, so only a sample that would wreck the run is cut.
 # `size` includes this share of the way that a constraint can travel before the optimizer answers a change in force.
 # Otherwise a constraint with little noise would throw the iterates back and forth.
@@ -46,13 +46,17 @@ class Multipliers:
         self.magnitude = torch.zeros_like(like)
         self.crossings = torch.zeros_like(like)
         self.integral = torch.zeros_like(like)
-        self.squared_slopes = torch.zeros_like(like)
-        self.steps, self.sweeps, self.probes = (like.new_zeros(()) for _ in range(3))
-        self.gradient, self.stride, self.persistence = (like.new_zeros(()) for _ in range(3))
-        self.crowding = like.new_ones(())  # r for a row that is given r times, sqrt(m) for m unrelated rows.
+        self.activity = torch.ones_like(like)  # Fades while an inequality is slack.
+        self.crowding = torch.ones_like(like)  # r for a row that is given r times.
+        self.gram = like.new_zeros(len(like), len(like))
+        self.steps, self.gradient, self.stride, self.persistence, self.sweeps = (like.new_zeros(()) for _ in range(5))
+
+    def slopes(self) -> Tensor:
+        """The root mean square of each |J_i|."""
+        return self.gram.diagonal().sqrt()
 
     def _size(self, lag: float | Tensor = SHORTEST_LAG) -> Tensor:
-        return self.magnitude + BRAKE * lag * self.stride * self.squared_slopes.sqrt()
+        return self.magnitude + BRAKE * lag * self.stride * self.slopes()
 
     def _force_unit(self) -> Tensor:
         return self.gradient.where(self.gradient > 0, 1)
@@ -60,26 +64,14 @@ class Multipliers:
     def current(self, is_inequality: Tensor) -> Tensor:
         """y, from earlier samples only: one that shared its noise with J would bias J'y."""
         u = self.integral + GAIN * _over(self.smoothed, self._size()) / self.crowding
-        return _over(u.clamp(min=0).where(is_inequality, u) * self._force_unit(), self.squared_slopes.sqrt())
+        return _over(u.clamp(min=0).where(is_inequality, u) * self._force_unit(), self.slopes())
 
-    def measure_rows(self, batch: Batch, y: Tensor, step: int) -> None:
-        """The rows' lengths, and how they add up. In the long run this costs at most 1.25 backward passes a step."""
-        rows = len(y)
-        if step % max(PERIOD, rows) == 0 or step.bit_count() == 1:
+    def measure_rows(self, batch: Batch, step: int) -> None:
+        """Often at first, and in the long run at the cost of at most one backward pass a step."""
+        if step % max(PERIOD, len(self.gram)) == 0 or step.bit_count() == 1:
+            gram = batch.gram(seed=step)
             self.sweeps += 1
-            squares = batch.row_norms() ** 2
-            self.squared_slopes.lerp_(
-                squares.where(squares.isfinite(), self.squared_slopes), _weight(self.sweeps, SLOW_FORGETTING)
-            )
-        if rows > 1 and (step % PERIOD == 0 or step < PERIOD):
-            self.probes += 1
-            values = batch.values.nan_to_num()
-            is_live = ~batch.is_inequality | (y > 0) | (values > 0)
-            errors = _over(
-                values, self.magnitude.maximum(values.abs() / STRONGEST).where(self.samples > 0, values.abs())
-            )
-            together = norm(batch.pull(_over(errors * is_live, self.squared_slopes.sqrt())), y).nan_to_num(1, 1)
-            self.crowding.lerp_(together, _weight(self.probes, SLOW_FORGETTING)).clamp_(min=1)
+            self.gram.lerp_(gram, _weight(self.sweeps, SLOW_FORGETTING))
 
     def measure_step(self, gradient: Tensor, move: Tensor, last_move: Tensor) -> None:
         """`gradient` is the norm of the loss's. The cosine between successive moves is the optimizer's momentum."""
@@ -89,10 +81,19 @@ class Multipliers:
         self.stride.lerp_(stride.to(weight), weight)
         self.persistence.lerp_(_over(move @ last_move, stride * last_move.norm()).to(weight), weight)
 
+    def _share_out(self, is_inequality: Tensor) -> None:
+        """Rows that push along one line share its force. The sum of their cosines bounds the joint gain."""
+        is_live = ~is_inequality | (self.integral > 0) | (self.smoothed > 0)
+        self.activity = (self.activity * (1 - FORGETTING)).masked_fill(is_live, 1)
+        slopes = self.slopes()
+        self.crowding = 1 - self.activity + _over(self.gram.abs() @ _over(self.activity, slopes), slopes)
+        self.crowding.clamp_(min=1)
+
     def update(self, batch: Batch, estimates: Estimates, mean_force: Tensor) -> None:
         """Steers the value at the average to 0. `mean_force` is the norm of the running mean of J'y."""
         present, offset = batch.present, estimates.offset()
-        errors = (batch.values + offset.clamp(-self.magnitude, self.magnitude)).where(present, 0)
+        errors = (batch.values + offset).where(present, 0)
+        self._share_out(batch.is_inequality)
         rate = RATE / (1 + self.crossings / CROSSINGS).sqrt()
         # Only the sum slows down for a long lag. The other term is what damps it.
         lag = 1 / (1 - self.persistence).clamp(1 / LONGEST_LAG, 1 / SHORTEST_LAG)
