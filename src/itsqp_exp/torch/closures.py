@@ -11,6 +11,7 @@ from torch import Tensor
 from itsqp_exp.errors import InputError
 from itsqp_exp.torch.copying import Portable
 
+AUTOCAST_DEVICES = [name for name in ("cpu", "cuda", "mps", "xpu") if torch.amp.is_autocast_available(name)]
 NOT_FROM_PARAMETERS = (
     "constraints must return tensors that are computed from the parameters that the optimizer was given. "
     "Look for .detach(), .item(), .data, torch.tensor(...), a comparison such as <=, or another copy of the model."
@@ -58,8 +59,8 @@ def _statistics_untouched() -> Iterator[None]:
 @contextmanager
 def without_autocast() -> Iterator[None]:
     with ExitStack() as stack:
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        for device in AUTOCAST_DEVICES:
+            if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
 
@@ -98,7 +99,7 @@ class Closures:
     def __call__(self) -> Values:
         with torch.enable_grad():
             equalities, inequalities = self._parts()
-            parts = [part.reshape(-1) for part in equalities + inequalities]
+            parts = [part if part.ndim == 1 else part.reshape(-1) for part in equalities + inequalities]
             values = parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
         is_inequality = torch.zeros(values.shape, dtype=torch.bool, device=values.device)
         if inequalities:

@@ -16,13 +16,14 @@ from itsqp_exp.torch.dual import Effort, Limits
 from itsqp_exp.torch.gradients import dense_gradients
 from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.products import Products
-from itsqp_exp.torch.projection import Projection
-from itsqp_exp.torch.pull import Goal, Outcome, Pull
+from itsqp_exp.torch.projection import Move, Projection, fits
+from itsqp_exp.torch.pull import Goal, Outcome, Pull, distance_from, pull_unchecked
+from itsqp_exp.torch.routine import Routine
 from itsqp_exp.torch.survey import FINE, ROUGH, Survey, take_survey
 from itsqp_exp.torch.units import NOT_FINITE
 from itsqp_exp.torch.vectors import Parts, add, assign, length
 
-EACH_STEP, ALL_THE_WAY = Goal(0.1, 4, ROUGH), Goal(0.0, 12, FINE)
+EACH_STEP, ALL_THE_WAY = Goal(0.2, 4, ROUGH), Goal(0.0, 12, FINE)
 SETTLINGS = 8  # Pulls all the way, each after a new survey, that a final point may take.
 MEMORY = 20  # Steps in the running mean of the multipliers.
 HALVINGS = 20  # Of a step that leaves the constraints' domain.
@@ -35,7 +36,7 @@ class ExactKeeper:
     """
 
     def __init__(self, closures: Closures) -> None:
-        self.closures, self.pull, self.count = closures, Pull(), 0
+        self.closures, self.pull, self.routine, self.count = closures, Pull(), Routine(), 0
         self.has_arrived = False  # Whether the last pull did what it was asked.
         self.survey: Survey | None = None
         self.multipliers: Tensor | None = None  # Their running mean.
@@ -50,19 +51,20 @@ class ExactKeeper:
                 return survey, at
             del at
         self.survey, at = take_survey(self.closures, parameters, self.count, self.active, survey)
-        self.sizes = sizes
+        self.sizes, self.routine.left = sizes, 0
         if self.multipliers is None or self.multipliers.shape != at.values.shape:
             self.multipliers = torch.zeros_like(at.values)
             self.active = torch.zeros_like(at.evaluated.is_inequality) if self.closures.has_inequalities else None
         return self.survey, at
 
-    def _project(self, survey: Survey, at: Products, memory: int, effort: Effort) -> Projection:
+    def _project(self, survey: Survey, at: Products, memory: int, effort: Effort | None) -> Projection:
         """Replaces each gradient g by g + J'y, and leaves active the inequalities that it presses on.
 
         y may be as negative as leaves the running mean at 0. With a memory of 0, all active rows stay so.
+        Without an `effort`, the routine gives y.
         """
         assert self.multipliers is not None
-        projection, limits = survey.projection(at), None
+        projection, limits = survey.projection(at, self.routine), None
         mean = (self.multipliers / projection.weights).nan_to_num_(0.0, 0.0, 0.0)
         if self.active is not None:
             allowed = self.active | ~at.evaluated.is_inequality
@@ -73,11 +75,14 @@ class ExactKeeper:
             add(gradients, start, 1.0)
             del start
             b = -projection.times(gradients) if gradients else torch.zeros_like(mean)
-            if not math.isfinite(b.sum() + at.values.sum()):
+            if not math.isfinite(b.sum()):
                 raise FloatingPointError(NOT_FINITE)
-            move = projection.solve(b, limits, 0.0, effort)
+            if effort:
+                move = projection.solve(b, limits, 0.0, effort)
+            else:
+                move = Move(y := self.routine.guess(b, limits), b, projection.transposed(y))
             add(gradients, move.parts, move.factor)
-        survey.charge(projection.iterations)
+        survey.learn_from(projection)
         mean = mean.add_(move.y, alpha=1 / max(1, memory))
         if limits and self.active is not None:
             self.active = self.active & (move.y > limits.lower)
@@ -107,25 +112,33 @@ class ExactKeeper:
 
     def step(self, parameters: Parts, propose: Callable[[], Any]) -> None:
         survey, at = self._here(parameters)
-        projection = self._project(survey, at, min(MEMORY, self.count + 1), ROUGH)
+        if not math.isfinite(distance := distance_from(at, survey, self.active)):
+            raise FloatingPointError(NOT_FINITE)
+        is_routine = self.routine.goes_on(distance, survey.rounding)
+        projection = self._project(survey, at, min(MEMORY, self.count + 1), None if is_routine else ROUGH)
         tensors, old = at.tensors, projection if projection.rows else None
         at.release()
         before = [tensor.clone() for tensor in tensors]
         propose()
-        self.count, survey.age = self.count + 1, survey.age + 1
-        self.has_arrived = False
-        if tensors:
-            at = self._within_domain(survey, parameters, tensors, before)
+        self.count, survey.age, self.has_arrived = self.count + 1, survey.age + 1, False
+        if not tensors:
+            return
+        at = self._within_domain(survey, parameters, tensors, before)
+        if not (is_routine and (outcome := pull_unchecked(at, survey, self.active, self.routine))):
             survey.note_size(length(tensors))
-            self._note(self.pull.run(at, survey, self.active, EACH_STEP, old), survey)
+            outcome = self.pull.run(at, survey, self.active, EACH_STEP, old, self.routine)
+            was_easy = survey.is_plain and outcome.has_arrived and outcome.moves <= 1 and not self.pull.damping
+            self.routine.after_checked_step(was_easy, outcome.distance)
+        self._note(outcome, survey)
 
     def _settle(self, parameters: Parts) -> None:
-        for _ in range(SETTLINGS):
+        for attempt in range(SETTLINGS):
             survey, at = self._here(parameters, anew=True)
             if not at.tensors:
                 return
+            survey.is_direct |= attempt > 0 and fits(len(at.values), at.tensors)
             before = at.values
-            outcome = self.pull.run(at, survey, self.active, ALL_THE_WAY, None)
+            outcome = self.pull.run(at, survey, self.active, ALL_THE_WAY)
             was_held = self.active is not None and bool(self.active.any())
             self._note(outcome, survey)
             if outcome.has_arrived or (torch.equal(before, outcome.values) and not was_held):
@@ -170,7 +183,11 @@ class ExactKeeper:
 
     def state_dict(self) -> dict[str, Any]:
         own = {"count": self.count, "multipliers": self.multipliers, "active": self.active, "sizes": self.sizes}
-        return own | {"pull": dict(vars(self.pull)), "survey": self.survey and dict(vars(self.survey))}
+        return own | {
+            "pull": dict(vars(self.pull)),
+            "routine": dict(vars(self.routine)),
+            "survey": self.survey and dict(vars(self.survey)),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         values = self.closures().values
@@ -186,5 +203,6 @@ class ExactKeeper:
             return value.to(values.device, dtype)
 
         self.count, self.sizes, self.pull = state["count"], state["sizes"], Pull(**state["pull"])
+        self.routine = Routine(**state["routine"])
         self.multipliers, self.active = here(state["multipliers"]), here(state["active"])
         self.survey = state["survey"] and Survey(**{name: here(value) for name, value in state["survey"].items()})

@@ -1,11 +1,14 @@
 """Prepares the gradients in `.grad`, so that a keeper sees those of the whole objective that is minimized."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, optim
+
+from itsqp_exp.torch.vectors import numbers
 
 # These add `weight_decay` times the parameter to the gradient, unless `decoupled_weight_decay` is set.
 COUPLED = (
@@ -24,8 +27,9 @@ COUPLED = (
 def all_finite(tensors: list[Tensor]) -> bool:
     """A sum is the cheapest pass over a tensor, and is finite unless an entry is not, or the sum overflows."""
     dense = [tensor._values() if tensor.is_sparse else tensor for tensor in tensors]
-    sums = torch.stack([tensor.sum().to(dense[0].device) for tensor in dense])
-    return bool(sums.isfinite().all()) or all(tensor.isfinite().all() for tensor in dense)
+    return math.isfinite(sum(numbers([tensor.sum() for tensor in dense]))) or all(
+        tensor.isfinite().all() for tensor in dense
+    )
 
 
 @contextmanager

@@ -14,15 +14,19 @@ from itsqp_exp.torch.vectors import Parts, length
 ROUTES = ("autograd", "plain kernels", "differences")
 
 
+@torch.enable_grad()
+def _dense(tensor: Tensor) -> Tensor:
+    return tensor.to_dense()
+
+
 class Products:
-    """Valid until the parameters change. Vectors of constraints are of at least single precision."""
+    """Valid until the parameters change, and used with gradients off. Vectors of constraints are at least float32."""
 
     def __init__(self, closures: Closures, parameters: Parts, route: str) -> None:
         self.closures, self.parameters, self.route = closures, parameters, route
         self.evaluated = self._evaluate()
-        self.values = self.evaluated.values.detach().to(torch.promote_types(self.evaluated.values.dtype, torch.float32))
-        if self.values.data_ptr() == self.evaluated.values.data_ptr():
-            self.values = self.values.clone()  # A closure may return a view of a parameter.
+        values = self.evaluated.values  # Copied, since it can be a view of a parameter.
+        self.values = values.clone() if values.element_size() >= 4 else values.float()
         self._recorded: tuple[Tensor, Parts] | None = None  # y, and J'y with its graph.
 
     def _evaluate(self) -> Values:
@@ -33,7 +37,7 @@ class Products:
 
     def release(self) -> None:
         """Frees the graphs, before the parameters change."""
-        self.evaluated, self._recorded = self.evaluated._replace(values=self.evaluated.values.detach()), None
+        self.evaluated, self._recorded = Values(self.values, *self.evaluated[1:]), None
 
     @cached_property
     def tensors(self) -> Parts:
@@ -57,11 +61,10 @@ class Products:
         y = y.to(values.dtype).detach().requires_grad_(record)
         slopes = torch.autograd.grad(values, inputs, y, retain_graph=True, create_graph=record, allow_unused=True)
         self.tensors = [tensor for tensor, slope in zip(inputs, slopes, strict=True) if slope is not None]
-        with torch.set_grad_enabled(record):
-            parts = [slope.to_dense() for slope in slopes if slope is not None]
+        parts = [_dense(slope) if slope.is_sparse else slope for slope in slopes if slope is not None]
         if record:
             self._recorded = y, parts
-        return [part.detach() for part in parts] if record else parts
+        return parts
 
     def times(self, parts: Parts) -> Tensor:
         """J v."""
@@ -75,7 +78,7 @@ class Products:
             return torch.zeros_like(self.values)
         outputs, seeds = zip(*pairs, strict=True)
         (product,) = torch.autograd.grad(outputs, y, seeds, retain_graph=True, materialize_grads=True)
-        return product.detach().to(self.values.dtype, copy=True)  # It can be one of `parts`.
+        return product.to(self.values.dtype, copy=True)  # It can be one of `parts`.
 
     def _difference(self, parts: Parts) -> Tensor:
         """Central. Swapping `.data` leaves the graph for J'y valid, where writing to the parameters would not."""

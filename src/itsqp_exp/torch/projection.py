@@ -1,5 +1,6 @@
 """Projections onto the constraints, linearized at one point."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from itsqp_exp.torch.dual import Dual, Effort, Limits, conjugate_residuals, exchange
 from itsqp_exp.torch.products import Products
+from itsqp_exp.torch.routine import Routine
 from itsqp_exp.torch.rows import Rows
-from itsqp_exp.torch.vectors import Parts
+from itsqp_exp.torch.vectors import Parts, numbers
 
 FEW_ROWS = 32  # So few inequalities are written out whether they bind or not.
 # The most rows and entries that are ever written out: 128 MB in float32, and about a second for a Gram matrix.
@@ -19,6 +21,15 @@ GRAM_RIDGE = 1e-3  # Keeps a preconditioner from magnifying the rounding errors 
 
 def fits(rows: int, tensors: Parts) -> bool:
     return rows <= MAX_ROWS and rows * sum(tensor.numel() for tensor in tensors) <= MAX_ENTRIES
+
+
+def _updated(gram: Tensor, y: Tensor, product: Tensor) -> Tensor:
+    """BFGS: each product keeps a preconditioner up to date, at no further cost."""
+    old = gram @ y
+    before, now = numbers([y @ old, y @ product])
+    if not (0 < before < math.inf and 0 < now < math.inf):
+        return gram
+    return gram.addr(old / before, old, alpha=-1).addr_(product / now, product)
 
 
 class Move(NamedTuple):
@@ -33,8 +44,10 @@ class Move(NamedTuple):
 class Projection:
     """Works with the rows of J times `weights`. Direct if asked and if the binding rows fit, else iterative."""
 
-    def __init__(self, at: Products, weights: Tensor, is_direct: bool, gram: Tensor | None = None) -> None:
-        self.at, self.weights, self.is_direct, self.gram = at, weights, is_direct, gram
+    def __init__(
+        self, at: Products, weights: Tensor, is_direct: bool, gram: Tensor | None = None, routine: Routine | None = None
+    ) -> None:
+        self.at, self.weights, self.is_direct, self.gram, self.routine = at, weights, is_direct, gram, routine
         self.iterations = 0
         self._last: tuple[Tensor, Parts] | None = None
         # With all rows written out, this outlives a change of the parameters.
@@ -54,7 +67,10 @@ class Projection:
         self.iterations += 1
         self._last = None  # Frees its memory first.
         self._last = y, self.transposed(y)
-        return self.times(self._last[1])
+        product = self.times(self._last[1])
+        if self.gram is not None:
+            self.gram = _updated(self.gram, y, product.add(y, alpha=GRAM_RIDGE))
+        return product
 
     def solve(self, b: Tensor, limits: Limits | None, damping: float, effort: Effort) -> Move:
         """See `dual`. `limits` is None if all rows are equalities."""
@@ -69,6 +85,8 @@ class Projection:
         else:
             on_rows = partial(self.iterate, damping=damping, effort=effort)
             y, residual = exchange(on_rows, self.apply, b, limits, effort.tolerance, effort.exchanges)
+        if self.routine:
+            self.routine.compare(b, limits, y)
         last, self._last = self._last, None
         if last and self.iterations == before + 1:  # y is a multiple of the one vector that was tried.
             return Move(y, residual, last[1], float(y @ last[0] / (last[0] @ last[0])))
@@ -78,9 +96,11 @@ class Projection:
     def iterate(self, b: Tensor, free: Tensor | None, damping: float, effort: Effort) -> Dual:
         inverse = None
         if self.gram is not None:
-            kept = 1.0 if free is None else free & free[:, None]
-            ridge = (GRAM_RIDGE + damping) * torch.eye(len(b), dtype=b.dtype, device=b.device)
-            inverse = torch.linalg.inv(self.gram * kept + ridge) * kept
+            system = self.gram + torch.diag(torch.full_like(b, damping)) if damping else self.gram
+            if free is None:
+                inverse = torch.linalg.inv_ex(system).inverse
+            else:
+                inverse = torch.linalg.inv_ex(system.where(free & free[:, None], torch.diag(~free))).inverse * free
         return conjugate_residuals(self.apply, b, free, damping, effort, inverse)
 
     def _on_binding_rows(self, b: Tensor, limits: Limits, damping: float, effort: Effort) -> Move | None:

@@ -10,8 +10,9 @@ from torch import Tensor
 from itsqp_exp.torch.dual import Effort, Limits
 from itsqp_exp.torch.products import Products
 from itsqp_exp.torch.projection import Move, Projection
+from itsqp_exp.torch.routine import Routine
 from itsqp_exp.torch.survey import Survey
-from itsqp_exp.torch.vectors import add, length, length_of, numbers
+from itsqp_exp.torch.vectors import Parts, add, length, length_of, numbers
 
 # A move is at most this share of the parameters' length, since a saturated output asks for one that wrecks a network.
 # The share grows while it is all that holds back moves that work as predicted.
@@ -31,6 +32,8 @@ class Outcome(NamedTuple):
     values: Tensor
     binding: Tensor | None  # The inequalities that a move stopped at.
     has_arrived: bool
+    distance: float = 0.0  # From the constraints, at the start.
+    moves: int = 0
 
 
 def _missed(c: Tensor, one_sided: Tensor | None) -> Tensor:
@@ -44,75 +47,118 @@ def _limits(c: Tensor, one_sided: Tensor | None) -> Limits | None:
     return Limits(lower, torch.ones_like(one_sided), ~one_sided | (c > 0))
 
 
+def _one_sided(at: Products, held: Tensor | None) -> Tensor | None:
+    return None if held is None else at.evaluated.is_inequality & ~held
+
+
+def distance_from(at: Products, survey: Survey, held: Tensor | None) -> float:
+    """The length of the violation, with rows of length 1."""
+    return length([_missed(survey.weights * at.values, _one_sided(at, held))])
+
+
+def pull_unchecked(at: Products, survey: Survey, held: Tensor | None, routine: Routine) -> Outcome | None:
+    """None, and no move, if the routine does not cover one so long."""
+    missed = _missed(survey.weights * at.values, _one_sided(at, held))
+    if not routine.covers(length([missed]), survey.rounding):
+        return None
+    parts = at.transposed(survey.weights * missed, record=False)
+    add(at.tensors, parts, -routine.rate)
+    return Outcome(at.values, None if held is None else at.evaluated.is_inequality & (held | (missed > 0)), True)
+
+
+class Trial(NamedTuple):
+    """A move that has been made. Falls are those of the squared violation, as shares of it."""
+
+    at: Products
+    tensors: Parts
+    move: Move
+    length: float
+    taken: float  # The share of the move that was within reach.
+    fall: float
+    promise: float
+
+
 @dataclass
 class Pull:
     damping: float = 0.0
     reach: float = REACH
 
-    def run(self, at: Products, survey: Survey, held: Tensor | None, goal: Goal, old: Projection | None) -> Outcome:
+    def run(
+        self,
+        at: Products,
+        survey: Survey,
+        held: Tensor | None,
+        goal: Goal,
+        old: Projection | None = None,
+        routine: Routine | None = None,
+    ) -> Outcome:
         """From the point of `at`. Inequalities that are `held` count as equalities.
 
         `old` has written rows from a point nearby, which serve for as long as they work well.
         """
-        one_sided = None if held is None else at.evaluated.is_inequality & ~held
+        one_sided, distance = _one_sided(at, held), distance_from(at, survey, held)
         binding, share_left, rounding = held, 1.0, survey.epsilon * survey.scales
-        for _ in range(goal.moves):
-            if (_missed(at.values, one_sided).abs() <= rounding).all():
-                return Outcome(at.values, binding, True)
-            projection = old or survey.projection(at)
-            weights, before = projection.weights, projection.iterations
-            c = weights * at.values
-            move = projection.solve(c, _limits(c, one_sided), self.damping, goal.effort)
-            survey.charge(projection.iterations - before)
-            tensors, start = projection.at.tensors, at.values
-            distance = abs(move.factor) * length(move.parts)
-            if not 0 < distance < math.inf:
-                if old is None:
-                    break
-                old = None
+        for moves in range(goal.moves + 1):
+            missed = _missed(at.values, one_sided).abs()
+            if share_left <= goal.share or (missed <= rounding).all():
+                return Outcome(at.values, binding, True, distance, moves)
+            if moves == goal.moves:
+                break
+            trial = self._try(at, survey, old or survey.projection(at, routine), one_sided, goal.effort)
+            if trial and trial.fall > 0 and trial.fall >= POOR * trial.promise:
+                at, share_left = trial.at, share_left * math.sqrt(1 - trial.fall)
+                binding = None if binding is None else binding | (one_sided & (trial.move.y > 0))
+                if trial.fall >= GOOD * trial.promise:
+                    self._relax(trial.taken)
+                old, trial = old if trial.fall >= GOOD else None, None
                 continue
-            taken = min(1.0, self.reach * survey.size / distance) if survey.size else 1.0
-            closures, parameters = at.closures, at.parameters
-            at.release()
-            add(tensors, move.parts, -taken * move.factor)
-            at = Products(closures, parameters, survey.route)
-            expected = move.residual if taken == 1 else c.lerp(move.residual, taken)
-            was, predicted, now = numbers(
-                [length_of(_missed(vector, one_sided)) for vector in (c, expected, weights * at.values)]
-            )
-            left = now / was if was else 0.0
-            fall, promise = 1 - left * left, 1 - min(1.0, predicted / was) ** 2 if was else 0.0
-            if fall > 0 and fall >= POOR * promise:
-                share_left *= left
-                binding = None if binding is None else binding | (one_sided & (move.y > 0))
-                self._after_success(fall >= GOOD * promise, taken)
-                if share_left <= goal.share:
-                    return Outcome(at.values, binding, True)
-                old = old if fall >= GOOD else None
-            else:
-                at.release()
-                add(tensors, move.parts, taken * move.factor)
-                at = Products(closures, parameters, survey.route)
-                if (_missed(start, one_sided).abs() <= survey.units.tolerances).all():
-                    return Outcome(at.values, binding, True)
-                if old is None and promise < NO_PROGRESS and not self.damping:
-                    break
-                if old is None:
-                    self._after_failure(move, distance, taken, promise < NO_PROGRESS and fall > -NO_PROGRESS)
-                old = None
-            del move
-        return Outcome(at.values, binding, False)
+            if trial:
+                at = self._undo(trial, survey)
+            if (missed <= survey.units.tolerances).all():
+                return Outcome(at.values, binding, True, distance, moves + 1)
+            if old is None and not (trial and self._learn_from(trial)):
+                break
+            old = trial = None
+        return Outcome(at.values, binding, False, distance, goal.moves)
 
-    def _after_success(self, is_good: bool, taken: float) -> None:
-        if is_good:
-            self.damping = self.damping / DAMPING_FACTOR if self.damping > LEAST_DAMPING else 0.0
-            self.reach = REACH if taken == 1 else self.reach * REACH_GROWTH
+    def _try(
+        self, at: Products, survey: Survey, projection: Projection, one_sided: Tensor | None, effort: Effort
+    ) -> Trial | None:
+        weights = projection.weights
+        c = weights * at.values
+        move = projection.solve(c, _limits(c, one_sided), self.damping, effort)
+        survey.learn_from(projection)
+        if not 0 < (whole := abs(move.factor) * length(move.parts)) < math.inf:
+            return None
+        taken = min(1.0, self.reach * survey.size / whole) if survey.size else 1.0
+        tensors = projection.at.tensors
+        at.release()
+        add(tensors, move.parts, -taken * move.factor)
+        moved = Products(at.closures, at.parameters, survey.route)
+        expected = move.residual if taken == 1 else c.lerp(move.residual, taken)
+        was, predicted, now = numbers(
+            [length_of(_missed(vector, one_sided)) for vector in (c, expected, weights * moved.values)]
+        )
+        fall, promise = (1 - (left / was) * (left / was) if was else 0.0 for left in (now, predicted))
+        return Trial(moved, tensors, move, whole, taken, fall, promise)
 
-    def _after_failure(self, move: Move, distance: float, taken: float, was_too_short: bool) -> None:
-        """|J'y|^2 / |y|^2 is the eigenvalue that the move rests on, and so the damping that halves it."""
-        if was_too_short:
-            self._after_success(True, taken)
-            return
-        halving = (distance / max(length([move.y]), math.ulp(0.0))) ** 2
-        self.damping = min(MOST_DAMPING, max(DAMPING_FACTOR * self.damping, halving / taken))
+    def _undo(self, trial: Trial, survey: Survey) -> Products:
+        trial.at.release()
+        add(trial.tensors, trial.move.parts, trial.taken * trial.move.factor)
+        return Products(trial.at.closures, trial.at.parameters, survey.route)
+
+    def _relax(self, taken: float) -> None:
+        self.damping = self.damping / DAMPING_FACTOR if self.damping > LEAST_DAMPING else 0.0
+        self.reach = REACH if taken == 1 else self.reach * REACH_GROWTH
+
+    def _learn_from(self, failed: Trial) -> bool:
+        """False if no other move would do better."""
+        if abs(failed.promise) < NO_PROGRESS and abs(failed.fall) < NO_PROGRESS:  # Too short to show anything.
+            was_held_back = self.damping > 0 or failed.taken < 1
+            self._relax(failed.taken)
+            return was_held_back
+        # |J'y|^2 / |y|^2 is the eigenvalue that the move rests on, and so the damping that halves it.
+        halving = min(failed.length / max(length([failed.move.y]), math.ulp(0.0)), MOST_DAMPING) ** 2
+        self.damping = min(MOST_DAMPING, max(DAMPING_FACTOR * self.damping, halving / failed.taken))
         self.reach = REACH
+        return True

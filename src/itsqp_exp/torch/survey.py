@@ -9,15 +9,17 @@ from itsqp_exp.torch.closures import Closures
 from itsqp_exp.torch.dual import Effort
 from itsqp_exp.torch.products import ROUTES, Products
 from itsqp_exp.torch.projection import FEW_ROWS, GRAM_RIDGE, Projection, fits
+from itsqp_exp.torch.routine import Routine
 from itsqp_exp.torch.units import Units, measure
 from itsqp_exp.torch.vectors import Parts, length, noise_like
 
-# A step leaves a twentieth of its error to the next one.
-ROUGH = Effort(tolerance=0.05, iterations=10, exchanges=4)
+# A step leaves a tenth of its error to the next one.
+ROUGH = Effort(tolerance=0.1, iterations=10, exchanges=4)
 FINE = Effort(tolerance=1e-3, iterations=200, exchanges=10)
-QUICK = 2  # Iterations that are cheaper than any other way.
+TRIAL = Effort(tolerance=0.01, iterations=10, exchanges=1)  # Takes about twice the iterations of a rough solve.
+ORTHOGONAL = 0.01  # The sum of a row's cosines with the others, at most.
 SMALL_JACOBIAN = 2**14  # Entries that are quicker to write out than to avoid.
-NEGLIGIBLE = 1e-5  # A smaller eigenvalue of a Gram matrix made of single-precision products stands for redundancy.
+GRAM_ERROR = 100.0  # In units of epsilon. A smaller eigenvalue of a Gram matrix made of products stands for redundancy.
 PERIOD = 100  # Steps between surveys, at most.
 COST = 15  # Of a survey, in iterations.
 GROWTH = 2.0  # A change in the parameters' size that outdates one.
@@ -30,6 +32,7 @@ class Survey:
     epsilon: float
     route: str
     size: float  # The length of the parameters that the constraints touch.
+    rounding: float  # The distance from the constraints that is only rounding error.
     is_direct: bool = False
     gram: Tensor | None = None  # For a preconditioner.
     iterations: int = 1  # That a rough solve took then.
@@ -40,11 +43,17 @@ class Survey:
     def units(self) -> Units:
         return Units(self.weights, self.scales, self.epsilon)
 
-    def projection(self, at: Products) -> Projection:
-        return Projection(at, self.weights, self.is_direct, self.gram)
+    def projection(self, at: Products, routine: Routine | None = None) -> Projection:
+        """With a `routine`, it tests that on each solve."""
+        return Projection(at, self.weights, self.is_direct, self.gram, routine if self.is_plain else None)
 
-    def charge(self, iterations: int) -> None:
-        self.waste += max(0, iterations - self.iterations)
+    @property
+    def is_plain(self) -> bool:
+        return not self.is_direct and self.gram is None
+
+    def learn_from(self, projection: Projection) -> None:
+        """After one solve."""
+        self.waste, self.gram = self.waste + max(0, projection.iterations - self.iterations), projection.gram
 
     def note_size(self, size: float) -> None:
         if not self.size / GROWTH <= size <= self.size * GROWTH:
@@ -57,32 +66,38 @@ class Survey:
 
 
 def _gram(projection: Projection) -> Tensor:
+    if projection.rows:
+        return (projection.rows.vectors * projection.rows.eigenvalues) @ projection.rows.vectors.T
     weights = projection.weights
     basis = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
     gram = torch.stack([projection.apply(row) for row in basis])
     return (gram + gram.T) / 2
 
 
-def _choose(survey: Survey, at: Products, binding: Tensor, generator: torch.Generator) -> None:
-    """Products alone where they converge at once, then with a preconditioner, and written rows as the last resort."""
+def _choose_for_few(survey: Survey, at: Products) -> None:
+    """Products alone if the rows are orthogonal. Else written rows, if they are short or nearly dependent."""
     m, entries = len(at.values), sum(tensor.numel() for tensor in at.tensors)
-    is_few = m <= FEW_ROWS and fits(m, at.tensors)
-    if m == 1 or (is_few and (m * entries <= SMALL_JACOBIAN or at.route == "differences")):
-        survey.is_direct = True
+    is_cheap = m * entries <= SMALL_JACOBIAN or (at.route == "differences" and fits(m, at.tensors))
+    projection = Projection(at, survey.weights, is_cheap)
+    gram = _gram(projection).to(survey.weights)
+    factors = gram.diagonal().rsqrt().where(gram.diagonal() > 0, 1.0)
+    survey.weights, gram = projection.weights * factors, gram * factors * factors[:, None]
+    overlap = (gram.abs().sum(1) - gram.diagonal()).max()
+    if overlap <= ORTHOGONAL and at.route != "differences":
         return
+    eigenvalues = torch.linalg.eigvalsh(gram)
+    is_weak = (eigenvalues > GRAM_ERROR * torch.finfo(gram.dtype).eps) & (eigenvalues < 10 * GRAM_RIDGE)
+    survey.is_direct = is_cheap or (bool(is_weak.any()) and fits(m, at.tensors))
+    survey.gram, survey.iterations = gram + torch.diag(torch.full_like(factors, GRAM_RIDGE)), 2
+
+
+def _choose_for_many(survey: Survey, at: Products, binding: Tensor, generator: torch.Generator) -> None:
+    """Products alone, unless a trial shows that they converge slowly on the rows that bind."""
     trial = survey.projection(at)
     b = trial.times([noise_like(tensor, generator) for tensor in at.tensors])
-    trial.iterate(b, binding if binding.any() else None, 0.0, ROUGH)
-    survey.iterations = max(1, trial.iterations)
-    if trial.iterations <= QUICK:
-        return
-    if m <= FEW_ROWS:
-        survey.gram, survey.iterations = _gram(trial), 1
-        eigenvalues = torch.linalg.eigvalsh(survey.gram)
-        is_hard = bool(((eigenvalues > NEGLIGIBLE) & (eigenvalues < 10 * GRAM_RIDGE)).any())
-    else:
-        is_hard = trial.iterations >= ROUGH.iterations
-    survey.is_direct = is_hard and (fits(m, at.tensors) or (at.closures.has_inequalities and m > FEW_ROWS))
+    trial.iterate(b, binding if binding.any() else None, 0.0, TRIAL)
+    survey.iterations = max(1, trial.iterations // 2)
+    survey.is_direct = trial.iterations == TRIAL.iterations and fits(int(binding.sum()), at.tensors)
 
 
 def take_survey(
@@ -91,10 +106,13 @@ def take_survey(
     """`active` marks the inequalities that bound the last step. The probes depend on the seed alone."""
     generator = torch.Generator(parameters[0].device).manual_seed(seed)
     at, units = measure(closures, parameters, generator, last.route if last else ROUTES[0])
-    survey = Survey(*units, at.route, length(at.tensors))
-    if at.tensors:
+    rounding = units.epsilon * length([units.weights * units.scales])
+    survey = Survey(*units, at.route, length(at.tensors), rounding)
+    if at.tensors and len(at.values) <= FEW_ROWS:
+        _choose_for_few(survey, at)
+    elif at.tensors:
         binding = ~at.evaluated.is_inequality | (at.values > 0)
-        _choose(
-            survey, at, binding | active if active is not None and len(active) == len(binding) else binding, generator
-        )
+        if active is not None and active.shape == binding.shape:
+            binding |= active
+        _choose_for_many(survey, at, binding, generator)
     return survey, at

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from itsqp_exp.torch.closures import Closures
 from itsqp_exp.torch.products import ROUTES, Products
-from itsqp_exp.torch.vectors import Parts, length, noise_like, precise
+from itsqp_exp.torch.vectors import Parts, length, noise_like
 
 LENGTH_PROBES, SCALE_PROBES = 8, 3
 # By chance alone, the logarithms of the measured lengths have a deviation of 0.27, and of 100,000 none is off by 2.
@@ -32,11 +32,25 @@ class Units(NamedTuple):
         return self.epsilon ** (2 / 3) * self.scales
 
 
-def _mean_size(products: list[Tensor]) -> Tensor:
-    total = torch.zeros_like(products[0])
-    for product in products:
-        total = torch.hypot(total, product)
-    return total / math.sqrt(len(products))
+def _random_products(at: Products, generator: torch.Generator) -> Tensor:
+    """The root mean square of J z, which estimates the rows' lengths."""
+    total = torch.zeros_like(at.values)
+    for _ in range(LENGTH_PROBES):
+        total.hypot_(at.times([noise_like(tensor, generator) for tensor in at.tensors]))
+    return total.div_(math.sqrt(LENGTH_PROBES))
+
+
+def _scatter(at: Products, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The root mean square of J (z x), and where that is only rounding error, since it is not linear in z."""
+    total, error = torch.zeros_like(at.values), torch.zeros_like(at.values)
+    for _ in range(SCALE_PROBES):
+        probe = [noise_like(tensor, generator).mul_(tensor) for tensor in at.tensors]
+        total.hypot_(product := at.times(probe))
+        if at.route != "differences":
+            error.hypot_(product.sub_(at.times([part.mul_(1.1) for part in probe]), alpha=1 / 1.1))
+        del probe, product
+    is_noise = (error > max(NOT_LINEAR, CONSTANT_MARGIN * at.epsilon) * total) & (total > 0)
+    return total.div_(math.sqrt(SCALE_PROBES)), is_noise
 
 
 def _pooled(lengths: Tensor) -> Tensor:
@@ -45,49 +59,44 @@ def _pooled(lengths: Tensor) -> Tensor:
     A row of zeros gets it too, for when it comes to life.
     """
     is_known = lengths > 0
-    logs = lengths[is_known].log()
-    if len(logs) < 2:
-        return lengths.where(is_known, lengths.max() if len(logs) else 1.0)
-    typical = logs.mean().exp()
-    is_like = ((lengths / typical).log().abs() <= CHANCE_RANGE) & (logs.std() <= CHANCE_DEVIATION)
-    return lengths.where(is_known & ~is_like, typical)
+    logs = lengths.log().masked_fill_(~is_known, 0.0)
+    count = max(1, int(is_known.sum()))
+    mean = logs.sum() / count
+    deviations = logs.sub_(mean).abs_().masked_fill_(~is_known, 0.0)
+    are_alike = length([deviations]) <= CHANCE_DEVIATION * math.sqrt(count - 1)
+    return lengths.where(deviations > CHANCE_RANGE if are_alike else is_known, mean.exp())
 
 
 def _is_adjoint(at: Products, y: Tensor) -> bool:
     """Whether y'(J J'y) = |J'y|^2. It is not if part of the graph has silently no second derivative."""
     parts = at.transposed(y)
     squared = length(parts) ** 2
-    return abs(float(precise(y) @ precise(at.times(parts))) - squared) <= at.epsilon ** (1 / 3) * squared
+    return abs(float(y @ at.times(parts)) - squared) <= at.epsilon ** (1 / 3) * squared
 
 
 def _measure(at: Products, generator: torch.Generator, least_size: float) -> Units | None:
     """None if the route gives wrong products."""
     tensors, is_exact = at.tensors, at.route != "differences"
-    products = [at.times([noise_like(tensor, generator) for tensor in tensors]) for _ in range(LENGTH_PROBES)]
-    lengths = _mean_size(products)
+    scales, is_noise = _scatter(at, generator)
+    lengths = _random_products(at, generator)
     if not (lengths.isfinite().all() and at.values.isfinite().all()):
         if is_exact:
             return None
         raise FloatingPointError(NOT_FINITE)
-    products, errors = [], []
-    for _ in range(SCALE_PROBES):
-        probe = [noise_like(tensor, generator).mul_(tensor) for tensor in tensors]
-        products.append(at.times(probe))
-        if is_exact:
-            errors.append(at.times([part.mul_(1.1) for part in probe]) / 1.1 - products[-1])
     size = length(tensors) / math.sqrt(sum(tensor.numel() for tensor in tensors) or 1) + least_size
-    scattered = _mean_size(products)
-    scales = scattered + at.times(tensors).abs().nan_to_num(0.0) + at.epsilon ** (1 / 3) * size * lengths
-    weights = 1 / torch.cat([_pooled(part) for part in lengths.split(at.evaluated.sizes)])
-    if not is_exact:
-        return Units(weights, scales.nan_to_num(0.0), at.epsilon)
+    scales.add_(at.times(tensors).abs_()).nan_to_num_(0.0).add_(lengths, alpha=at.epsilon ** (1 / 3) * size)
+    weights, is_zero = (
+        torch.cat([_pooled(part) for part in lengths.split(at.evaluated.sizes)]).reciprocal_(),
+        lengths == 0,
+    )
+    del lengths
     # As for probabilities that must sum to 1 and always do. Scaled to length 1, such a row would be obeyed.
-    is_constant = _mean_size(errors) > max(NOT_LINEAR, CONSTANT_MARGIN * at.epsilon) * scattered
-    is_constant &= (scattered > 0) & (at.values.abs() <= CONSTANT_MARGIN * scales)
-    weights, scales = weights.where(~is_constant, 0.0), scales.where(~is_constant, scales / at.epsilon)
-    y = noise_like(weights, generator) * weights
-    is_sound = _is_adjoint(at, y) and (bool((lengths > 0).all()) or _is_adjoint(at, y * (lengths == 0)))
-    return Units(weights, scales, at.epsilon) if is_sound else None
+    is_constant = is_noise & (at.values.abs() <= CONSTANT_MARGIN * scales)
+    weights, scales = weights.masked_fill_(is_constant, 0.0), scales.where(~is_constant, scales / at.epsilon)
+    y = noise_like(weights, generator).mul_(weights)
+    if is_exact and not (_is_adjoint(at, y) and (not is_zero.any() or _is_adjoint(at, y.mul_(is_zero)))):
+        return None
+    return Units(weights, scales, at.epsilon)
 
 
 def measure(
@@ -102,4 +111,5 @@ def measure(
         except RuntimeError:  # No second derivative is implemented.
             if candidate == ROUTES[-1]:
                 raise
+        at.release()
     raise AssertionError("Differences give units or an error.")

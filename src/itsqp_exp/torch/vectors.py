@@ -10,15 +10,15 @@ Parts = list[Tensor]
 
 def numbers(scalars: list[Tensor]) -> list[float]:
     """Fetches them from the device together."""
-    if len(scalars) == 1:
-        return [scalars[0].item()]
+    if len(scalars) == 1 or scalars[0].is_cpu:
+        return [scalar.item() for scalar in scalars]
     fetched: list[float] = torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).tolist()
     return fetched
 
 
 def length_of(tensor: Tensor) -> Tensor:
     if tensor.element_size() >= 4 and tensor.is_contiguous():
-        flat = tensor.view(-1)
+        flat = tensor if tensor.ndim == 1 else tensor.view(-1)
         return flat.dot(flat).sqrt()  # Several times faster than a norm, on a CPU.
     return torch.linalg.vector_norm(tensor, dtype=torch.promote_types(tensor.dtype, torch.float32))
 
