@@ -4,6 +4,7 @@ In each solver the residual is b - A y on all rows. With b the values, -J'y is t
 constraints; with b = -J g, g + J'y is the projected gradient.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from itsqp_exp.torch.vectors import numbers
 
-BLOCK_TRIES = 3  # Exchanges of many rows that may fail to help, before rows are exchanged singly.
+BLOCK_ROUNDS = 4  # Of exchanging many rows at once, before a direct solve takes them singly.
+SINGLE_ROUNDS = 3  # For each row. The method ends much sooner, but for rounding errors.
 
 
 class Dual(NamedTuple):
@@ -82,22 +84,45 @@ def exchange(
     limits: Limits,
     slack: float,
     rounds: int,
-) -> Dual:
-    """Block principal pivoting. `solve(b, free)` meets the free rows' equations with the other entries of y at 0.
+) -> tuple[Dual, bool]:
+    """Block pivoting, and whether it ended. `solve(b, free)` meets the free rows' equations with y = 0 elsewhere.
 
     A residual of `slack` times the largest entry of b counts as met.
     """
     free, margin = limits.guess, slack * float((b * limits.guess).abs().max())
-    fewest, tries = len(b) + 1, 0
     for _ in range(rounds):
         resting = limits.lower.where(limits.allowed & ~free, 0.0)
         y, residual = solve(b - apply(resting) if resting.any() else b, free)
         y = y + resting
         wrong = torch.where(free, y < limits.lower, limits.allowed & (residual > margin))
-        if not (count := int(wrong.sum())):
-            break
-        fewest, tries = (count, BLOCK_TRIES) if count < fewest else (fewest, tries - 1)
-        if tries < 0:  # Murty's rule, which cannot cycle.
-            wrong &= wrong.cumsum(0) == count
+        if not wrong.any():
+            return Dual(y, residual), True
         free = free ^ wrong
-    return Dual(y, residual)
+    return Dual(y, residual), False
+
+
+def nonnegative(A: Tensor, b: Tensor, limits: Limits, slack: float) -> Tensor:
+    """y for a positive definite A. Block pivoting can cycle on nearly parallel rows, and Lawson and Hanson's cannot."""
+
+    def solve(rhs: Tensor, free: Tensor) -> Dual:
+        y = torch.zeros_like(rhs).masked_scatter(free, torch.linalg.solve_ex(A[free][:, free], rhs[free]).result)
+        return Dual(y, rhs - A @ y)
+
+    (y, _), has_ended = exchange(solve, A.mv, b, limits, slack, BLOCK_ROUNDS)
+    if has_ended:
+        return y
+    lower, margin = limits.lower.where(limits.allowed, 0.0), slack * float((b * limits.guess).abs().max())
+    y, free = torch.zeros_like(b), lower < 0
+    for _ in range(SINGLE_ROUNDS * len(b)):
+        resting = lower.where(~free, 0.0)
+        goal, residual = solve(b - A @ resting, free)
+        goal = goal + resting
+        if (is_below := goal < lower).any():
+            share, row = ((y - lower) / (y - goal)).where(is_below, math.inf).min(0)
+            y, free[row] = y.lerp(goal, share).maximum(lower), False
+            continue
+        worst, row = residual.where(limits.allowed & ~free, -math.inf).max(0)
+        y, free[row] = goal, True
+        if not worst > margin:
+            break
+    return y

@@ -78,7 +78,7 @@ class ExactKeeper:
             if not math.isfinite(b.sum()):
                 raise FloatingPointError(NOT_FINITE)
             if effort:
-                move = projection.solve(b, limits, 0.0, effort)
+                move = projection.solve(b, limits, None, effort)
             else:
                 move = Move(y := self.routine.guess(b, limits), b, projection.transposed(y))
             add(gradients, move.parts, move.factor)
@@ -132,6 +132,7 @@ class ExactKeeper:
         self._note(outcome, survey)
 
     def _settle(self, parameters: Parts) -> None:
+        self.pull = Pull()
         for attempt in range(SETTLINGS):
             survey, at = self._here(parameters, anew=True)
             if not at.tensors:

@@ -81,17 +81,18 @@ class Products:
         return product.to(self.values.dtype, copy=True)  # It can be one of `parts`.
 
     def _difference(self, parts: Parts) -> Tensor:
-        """Central. Swapping `.data` leaves the graph for J'y valid, where writing to the parameters would not."""
         if not (size := length(parts)):
             return torch.zeros_like(self.values)
         step = self.epsilon ** (1 / 3) * (length(self.tensors) or 1.0) / size
-        originals, sides = [tensor.data for tensor in self.tensors], []
+        return (self.values_at(parts, step) - self.values_at(parts, -step)) / (2 * step)
+
+    def values_at(self, parts: Parts, step: float) -> Tensor:
+        """A step away. Swapping `.data` leaves the graphs valid, where writing to the parameters would not."""
+        originals = [tensor.data for tensor in self.tensors]
         try:
-            for sign in (1, -1):
-                for tensor, original, part in zip(self.tensors, originals, parts, strict=True):
-                    tensor.data = original.add(part, alpha=sign * step)
-                sides.append(self.closures().values.detach().to(self.values.dtype))
+            for tensor, original, part in zip(self.tensors, originals, parts, strict=True):
+                tensor.data = original.add(part, alpha=step)
+            return self._evaluate().values.to(self.values.dtype, copy=True).detach()
         finally:
             for tensor, original in zip(self.tensors, originals, strict=True):
                 tensor.data = original
-        return (sides[0] - sides[1]) / (2 * step)

@@ -52,7 +52,7 @@ class Projection:
         self._last: tuple[Tensor, Parts] | None = None
         # With all rows written out, this outlives a change of the parameters.
         self.rows: Rows | None = None
-        if is_direct and (len(weights) <= FEW_ROWS or not at.closures.has_inequalities):
+        if is_direct and (len(weights) <= FEW_ROWS or not at.closures.has_inequalities) and len(weights):
             self.rows = Rows(at, weights)
             self.weights = self.rows.weights
 
@@ -72,8 +72,8 @@ class Projection:
             self.gram = _updated(self.gram, y, product.add(y, alpha=GRAM_RIDGE))
         return product
 
-    def solve(self, b: Tensor, limits: Limits | None, damping: float, effort: Effort) -> Move:
-        """See `dual`. `limits` is None if all rows are equalities."""
+    def solve(self, b: Tensor, limits: Limits | None, damping: float | None, effort: Effort) -> Move:
+        """See `dual`. `limits` is None if all rows are equalities. For `damping`, see `Rows.solve`."""
         if self.rows:
             dual, moving = self.rows.solve(b, limits, damping)
             return Move(*dual, self.rows.transposed(moving))
@@ -81,10 +81,15 @@ class Projection:
             return move
         before = self.iterations
         if limits is None:
-            y, residual = self.iterate(b, None, damping, effort)
+            y, residual = self.iterate(b, None, damping or 0.0, effort)
         else:
-            on_rows = partial(self.iterate, damping=damping, effort=effort)
-            y, residual = exchange(on_rows, self.apply, b, limits, effort.tolerance, effort.exchanges)
+            on_rows = partial(self.iterate, damping=damping or 0.0, effort=effort)
+            (y, residual), has_ended = exchange(on_rows, self.apply, b, limits, effort.tolerance, effort.exchanges)
+            if not has_ended:  # Rows that are nearly parallel. Their entries of y are huge, and cancel.
+                if not self.is_direct and (move := self._on_binding_rows(b, limits, damping, effort)):
+                    self.is_direct = True
+                    return move
+                y, residual = self._downhill(b, limits)
         if self.routine:
             self.routine.compare(b, limits, y)
         last, self._last = self._last, None
@@ -103,7 +108,15 @@ class Projection:
                 inverse = torch.linalg.inv_ex(system.where(free & free[:, None], torch.diag(~free))).inverse * free
         return conjugate_residuals(self.apply, b, free, damping, effort, inverse)
 
-    def _on_binding_rows(self, b: Tensor, limits: Limits, damping: float, effort: Effort) -> Move | None:
+    def _downhill(self, b: Tensor, limits: Limits) -> Dual:
+        """One step of projected steepest descent: less than a solution, but never worse than y = 0."""
+        direction = b.maximum(limits.lower) * limits.allowed
+        image = self.apply(direction)
+        slope, curvature = numbers([direction @ b, direction @ image])
+        step = min(1.0, slope / curvature) if curvature > 0 else 0.0
+        return Dual(step * direction, b.sub(image, alpha=step))
+
+    def _on_binding_rows(self, b: Tensor, limits: Limits, damping: float | None, effort: Effort) -> Move | None:
         """Writes out the rows that are expected to bind, and then those that the solution shows to be missing."""
         chosen, move = limits.guess, None
         for _ in range(effort.exchanges):

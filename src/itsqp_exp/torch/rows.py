@@ -5,15 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from itsqp_exp.torch.dual import Dual, Limits, exchange
+from itsqp_exp.torch.dual import Dual, Limits, nonnegative
 from itsqp_exp.torch.products import Products
 from itsqp_exp.torch.units import NOT_FINITE
 from itsqp_exp.torch.vectors import Parts, precise
 
 CHUNK = 2**17  # Entries of J that are held in double precision at once.
-# In units of the Gram matrix's epsilon: the error of its eigenvalues, and what makes it definite for pivoting.
-GRAM_ROUNDING, RIDGE = 50.0, 1e3
-EXCHANGES = 20  # And two for each row. Pivoting nearly always ends much sooner.
+GRAM_ROUNDING = 50.0  # The error of a Gram matrix's eigenvalues, in units of its epsilon.
 
 
 def jacobian_blocks(values: Tensor, tensors: list[Tensor]) -> list[Tensor | None]:
@@ -50,12 +48,13 @@ class Rows:
             lengths = gram.diagonal().sqrt().to(weights)
             weights = torch.where(lengths * weights > 0, 1 / lengths, weights)
         self.weights = weights if chosen is None else weights[chosen]
-        gram = gram * precise(self.weights) * precise(self.weights)[:, None]
-        if not math.isfinite(gram.sum()):
+        self.gram = gram * precise(self.weights) * precise(self.weights)[:, None]
+        if not math.isfinite(self.gram.sum()):
             raise FloatingPointError(NOT_FINITE)
-        eigenvalues, vectors = torch.linalg.eigh(gram)
+        eigenvalues, vectors = torch.linalg.eigh(self.gram)
         self.resolution = max(at.epsilon ** (4 / 3), GRAM_ROUNDING * torch.finfo(gram.dtype).eps)
-        is_real = eigenvalues > self.resolution * eigenvalues[-1]
+        self.noise = self.resolution * eigenvalues[-1].clamp(min=1.0)
+        is_real = eigenvalues > self.noise
         self.eigenvalues, self.vectors = eigenvalues.where(is_real, 1.0), vectors * is_real
 
     def times(self, parts: Parts) -> Tensor:
@@ -66,29 +65,17 @@ class Rows:
         parts = ((self.weights * y) @ self.J).split([tensor.numel() for tensor in self.tensors])
         return [part.view(tensor.shape).to(tensor.device) for part, tensor in zip(parts, self.tensors, strict=True)]
 
-    def solve(self, b: Tensor, limits: Limits | None, damping: float) -> tuple[Dual, Tensor]:
-        """The solution, and the part of its y that moves anything. The rest is huge where rows contradict."""
+    def solve(self, b: Tensor, limits: Limits | None, damping: float | None) -> tuple[Dual, Tensor]:
+        """The solution, and the part of its y to move by. The rest is huge where rows contradict each other.
+
+        A `damping` of None says that they cannot, since b is a product with J.
+        """
         V, exact = self.vectors, precise(b)
         if limits is None:
-            coordinates = (exact @ V) / (self.eigenvalues + damping)
-            y = moving = (V @ coordinates).to(b)
+            y = moving = V @ ((exact @ V) / (self.eigenvalues + (damping or 0.0)))
         else:
-            gram = (V * self.eigenvalues) @ V.T
-            ridge = max(damping, RIDGE * torch.finfo(gram.dtype).eps)
-
-            def on_rows(rhs: Tensor, free: Tensor) -> Dual:
-                system = gram * (free & free[:, None]) + torch.diag(torch.full_like(rhs, ridge).where(free, 1.0))
-                y = torch.linalg.solve(system, rhs * free)
-                return Dual(y, rhs - gram @ y)
-
-            y = exchange(
-                on_rows,
-                gram.mv,
-                exact,
-                limits._replace(lower=precise(limits.lower)),
-                self.resolution**0.75,
-                EXCHANGES + 2 * len(b),
-            ).y
-            coordinates = y @ V
-            y, moving = y.to(b), (V @ coordinates).to(b)
-        return Dual(y, (exact - V @ (self.eigenvalues * coordinates)).to(b)), moving
+            ridge = self.noise.clamp(min=damping or 0.0)
+            limits = limits._replace(lower=precise(limits.lower))
+            y = nonnegative(self.gram + torch.diag(ridge.expand(len(b))), exact, limits, self.resolution**0.75)
+            moving = y if damping is None else V @ (y @ V)
+        return Dual(y.to(b), (exact - self.gram @ moving).to(b)), moving.to(b)

@@ -54,6 +54,7 @@ class Survey:
     def learn_from(self, projection: Projection) -> None:
         """After one solve."""
         self.waste, self.gram = self.waste + max(0, projection.iterations - self.iterations), projection.gram
+        self.is_direct = projection.is_direct
 
     def note_size(self, size: float) -> None:
         if not self.size / GROWTH <= size <= self.size * GROWTH:
@@ -67,7 +68,7 @@ class Survey:
 
 def _gram(projection: Projection) -> Tensor:
     if projection.rows:
-        return (projection.rows.vectors * projection.rows.eigenvalues) @ projection.rows.vectors.T
+        return projection.rows.gram
     weights = projection.weights
     basis = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
     gram = torch.stack([projection.apply(row) for row in basis])

@@ -10,7 +10,8 @@ from itsqp_exp.torch.closures import Closures
 from itsqp_exp.torch.products import ROUTES, Products
 from itsqp_exp.torch.vectors import Parts, length, noise_like
 
-LENGTH_PROBES, SCALE_PROBES = 8, 3
+LENGTH_PROBES, SCALE_PROBES, ROUNDING_PROBES = 8, 3, 2
+ROUNDING_MARGIN = 20.0  # Deviations of a value's rounding error that are tolerated, since few probes measure it.
 # By chance alone, the logarithms of the measured lengths have a deviation of 0.27, and of 100,000 none is off by 2.
 CHANCE_DEVIATION, CHANCE_RANGE = 0.4, 2.0
 # A row is rounding error if a product with it is this far from linear. Its value is then within that many times it.
@@ -53,6 +54,18 @@ def _scatter(at: Products, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     return total.div_(math.sqrt(SCALE_PROBES)), is_noise
 
 
+def _rounding(at: Products, generator: torch.Generator) -> Tensor:
+    """Of the values, from second differences. It shows what J cannot: a small difference between large numbers."""
+    total = torch.zeros_like(at.values)
+    at.transposed(total, record=False)  # Finds the tensors, with no second graph in memory yet.
+    if not torch.equal(at.values_at(at.tensors, 0.0), at.values):  # Randomness must not pass for rounding.
+        return total
+    for _ in range(ROUNDING_PROBES):
+        probe, step = [noise_like(tensor, generator).mul_(tensor) for tensor in at.tensors], at.epsilon**0.75
+        total.hypot_(at.values_at(probe, step).sub_(at.values).add_(at.values_at(probe, -step).sub_(at.values)))
+    return total.nan_to_num_(0.0, 0.0).div_(math.sqrt(6 * ROUNDING_PROBES))  # 1 + 4 + 1 variances in each.
+
+
 def _pooled(lengths: Tensor) -> Tensor:
     """One length for all the rows of a tensor that differ only by chance, which would slow an iterative solve.
 
@@ -77,6 +90,7 @@ def _is_adjoint(at: Products, y: Tensor) -> bool:
 def _measure(at: Products, generator: torch.Generator, least_size: float) -> Units | None:
     """None if the route gives wrong products."""
     tensors, is_exact = at.tensors, at.route != "differences"
+    rounding = _rounding(at, generator)
     scales, is_noise = _scatter(at, generator)
     lengths = _random_products(at, generator)
     if not (lengths.isfinite().all() and at.values.isfinite().all()):
@@ -93,6 +107,7 @@ def _measure(at: Products, generator: torch.Generator, least_size: float) -> Uni
     # As for probabilities that must sum to 1 and always do. Scaled to length 1, such a row would be obeyed.
     is_constant = is_noise & (at.values.abs() <= CONSTANT_MARGIN * scales)
     weights, scales = weights.masked_fill_(is_constant, 0.0), scales.where(~is_constant, scales / at.epsilon)
+    scales = scales.maximum(rounding.mul_(ROUNDING_MARGIN / at.epsilon ** (2 / 3)))
     y = noise_like(weights, generator).mul_(weights)
     if is_exact and not (_is_adjoint(at, y) and (not is_zero.any() or _is_adjoint(at, y.mul_(is_zero)))):
         return None
