@@ -1,8 +1,9 @@
 """A physics-informed network for -Laplace u = f on the unit square, with hard boundary conditions.
 
 Each edge has five boundary points, so each corner is constrained twice. The exact solution is known.
-`auto` is compared with Adam on a penalty and with Cooper's augmented Lagrangian. The rivals are tuned
-on one seed; all are then run on three others, at equal gradient samples and at equal time.
+Adam kept on the constraints is compared with Adam on a penalty and with Cooper's augmented Lagrangian. Each is tuned
+on one seed; all are then run on three others, at equal gradient samples and at equal time. So is the call with no
+setting. Every result is also scored after `finish()` has pulled it onto the constraints.
 """
 
 import itertools
@@ -52,7 +53,18 @@ class Pinn(torch.nn.Sequential):
         return (laplacian + 8 * exact(p)).square().mean()
 
 
-def auto(net: Pinn, steps: int) -> None:
+def projected_adam(net: Pinn, steps: int, rate: float) -> None:
+    optimizer = ConstrainedOptimizer(torch.optim.Adam(net.parameters(), rate), net.violation)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        net.loss().backward()
+        optimizer.step()
+        schedule.step()
+    optimizer.finish()
+
+
+def no_setting(net: Pinn, steps: int) -> None:
     optimizer = ConstrainedOptimizer(net.parameters(), net.violation, steps)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -97,18 +109,23 @@ def augmented_lagrangian(net: Pinn, steps: int, rate: float, weight: float, dual
 class Run(NamedTuple):
     violation: float
     error: float  # Relative, in the 2-norm, on a grid.
+    pulled_error: float  # The same, on the constraints.
     seconds: float
+
+
+@torch.no_grad()
+def solution_error(net: Pinn) -> float:
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 41, dtype=torch.float64)] * 2)
+    return (net.misfit(grid).norm() / exact(grid).norm()).item()
 
 
 def train(method: Callable[..., None], seed: int, steps: int, *settings: float) -> Run:
     net, began = Pinn(seed), time.process_time()
     method(net, steps, *settings)
-    seconds, grid = (
-        time.process_time() - began,
-        torch.cartesian_prod(*[torch.linspace(0, 1, 41, dtype=torch.float64)] * 2),
-    )
-    with torch.no_grad():
-        return Run(net.violation().abs().max().item(), (net.misfit(grid).norm() / exact(grid).norm()).item(), seconds)
+    seconds, violation, error = time.process_time() - began, net.violation().abs().max().item(), solution_error(net)
+    if math.isfinite(violation):
+        ConstrainedOptimizer(torch.optim.SGD(net.parameters()), net.violation).finish()
+    return Run(violation, error, solution_error(net), seconds)
 
 
 def median_run(method: Callable[..., None], steps: int, *settings: float) -> Run:
@@ -117,10 +134,11 @@ def median_run(method: Callable[..., None], steps: int, *settings: float) -> Run
 
 
 def tune() -> dict[Callable[..., None], tuple[float, ...]]:
-    """Each rival's settings with the lowest solution error."""
+    """Each method's settings with the lowest solution error."""
     rates, weights, dual_rates = (1e-2, 3e-2, 1e-1), (1.0, 10.0, 100.0), (3e-4, 3e-3, 3e-2)
     tuned = {}
-    for method, axes in ((penalty, (rates, weights)), (augmented_lagrangian, (rates, weights, dual_rates))):
+    grids = {projected_adam: (rates,), penalty: (rates, weights), augmented_lagrangian: (rates, weights, dual_rates)}
+    for method, axes in grids.items():
         errors = {settings: train(method, TUNING_SEED, STEPS, *settings).error for settings in itertools.product(*axes)}
         tuned[method] = min((settings for settings in errors if math.isfinite(errors[settings])), key=errors.get)
         print(f"{method.__name__}: the lowest error is at {tuned[method]}", flush=True)
@@ -128,19 +146,21 @@ def tune() -> dict[Callable[..., None], tuple[float, ...]]:
 
 
 def compare(tuned: dict[Callable[..., None], tuple[float, ...]]) -> None:
-    results = {f"auto, {STEPS} steps": (ours := median_run(auto, STEPS))}
+    ours = median_run(projected_adam, STEPS, *tuned.pop(projected_adam))
+    results = {f"projected_adam, {STEPS} steps": ours, f"no_setting, {STEPS} steps": median_run(no_setting, STEPS)}
     for method, best in tuned.items():
         results[f"{method.__name__}, {STEPS} steps"] = run = median_run(method, STEPS, *best)
         steps = round(STEPS * ours.seconds / run.seconds)
         results[f"{method.__name__}, {steps} steps (equal time)"] = median_run(method, steps, *best)
 
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, run in results.items():
-        print(f"{name:<48} violation {run.violation:.1e}   error {run.error:.1e}   {run.seconds:.1f} s")
+        errors = f"error {run.error:.1e}, and {run.pulled_error:.1e} after finish()"
+        print(f"{name:<48} violation {run.violation:.1e}   {errors}   {run.seconds:.1f} s")
         axes.loglog(run.violation, run.error, "s" if "equal time" in name else "o", label=name.replace("_", " "))
     axes.set(xlabel="Boundary violation, max norm", ylabel="Relative error of the solution")
-    axes.legend()
+    figure.legend(loc="outside right center", fontsize="small")
     save(figure, "pinn")
 
 

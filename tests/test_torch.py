@@ -9,6 +9,8 @@ from itsqp_exp import InputError, minimize
 from itsqp_exp.torch import ConstrainedOptimizer
 
 NOISE = torch.tensor(np.random.default_rng(0).normal(1, 0.1, (400, 3)))
+# A method other than auto returns its last iterate.
+ends_near_the_constraints = pytest.mark.filterwarnings("ignore:At the final point")
 
 
 def on_sphere(method="auto", dtype=torch.float64, steps=400, **options):
@@ -77,6 +79,7 @@ def test_takes_the_same_steps_as_minimize():
     ("method", "options"),
     [("auto", {}), ("itsqp_inexact", {}), ("ssqp", {"lipschitz_gradient": 1.0, "lipschitz_period": 7})],
 )
+@ends_near_the_constraints
 def test_state_dict_resumes_exactly(method, options, dtype):
     a, b, optimizer = on_sphere(method, dtype, 60, **options)
     train(a, b, optimizer, range(25))
@@ -108,6 +111,7 @@ def test_misuse_is_named_and_leaves_the_parameters_alone():
 
 
 @pytest.mark.parametrize("method", ["auto", "itsqp_inexact", "ssqp", "trust_region"])
+@ends_near_the_constraints
 def test_checkpoints_of_format_1_resume_to_the_point_that_they_reached_then(method):
     stored = torch.load(Path(__file__).parent / "data" / "format_1_checkpoints.pt", weights_only=True)[method]
     a, b, optimizer = on_sphere(method, steps=60, **stored["options"])

@@ -12,6 +12,7 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.torch.copying import Portable
 
 AUTOCAST_DEVICES = [name for name in ("cpu", "cuda", "mps", "xpu") if torch.amp.is_autocast_available(name)]
+NO_ROWS = "The closures returned no tensors, or empty ones; return at least one constraint."
 NOT_FROM_PARAMETERS = (
     "constraints must return tensors that are computed from the parameters that the optimizer was given. "
     "Look for .detach(), .item(), .data, torch.tensor(...), a comparison such as <=, or another copy of the model."
@@ -91,7 +92,7 @@ class Closures:
             raise InputError("inequalities returned complex numbers, which have no order; take .real or .abs().")
         equalities = [torch.view_as_real(part.resolve_conj()) if part.is_complex() else part for part in equalities]
         if not equalities and not inequalities:
-            raise InputError("The closures returned no tensors; return at least one constraint.")
+            raise InputError(NO_ROWS)
         if not all(part.is_floating_point() for part in equalities + inequalities):
             raise InputError(NOT_FROM_PARAMETERS)
         return equalities, inequalities
@@ -126,4 +127,6 @@ class Closures:
                 tensor.requires_grad_(False)
         if all(slope is None for slope in slopes):
             raise InputError(NOT_FROM_PARAMETERS)
-        return sum(part.numel() for part in parts)
+        if not (count := sum(part.numel() for part in parts)):
+            raise InputError(NO_ROWS)
+        return count

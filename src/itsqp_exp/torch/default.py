@@ -27,6 +27,8 @@ def schedule(step: int, steps: int | None) -> float:
 class PacedAdam(torch.optim.Adam):
     """Adam. In a group that was given no `lr`, steps are in proportion to each tensor's size, on a schedule."""
 
+    param_groups: list[dict[str, Any]]
+
     def __init__(self, params: Any, steps: int | None, **options: Any) -> None:
         self.steps, self.given, self.has_options = steps, set(options), bool(options)
         super().__init__(params, **{"lr": RATE} | options)
@@ -58,7 +60,7 @@ class PacedAdam(torch.optim.Adam):
         return [group | {"params": [tensor], "lr": rate * sizes.get(tensor, 0.0)} for tensor in group["params"]]
 
     def step(self, closure: None = None) -> None:
-        groups: list[dict[str, Any]] = self.param_groups
+        groups = self.param_groups
         for tensor in (tensor for group in groups for tensor in group["params"] if tensor.grad is not None):
             tensor.grad = tensor.grad.to_dense()
         sizes = self._sizes() if any("paced_steps" in group for group in groups) else {}

@@ -131,10 +131,10 @@ class ExactKeeper:
             self.routine.after_checked_step(was_easy, outcome.distance)
         self._note(outcome, survey)
 
-    def _settle(self, parameters: Parts) -> None:
+    def _settle(self, parameters: Parts, anew: bool = False) -> None:
         self.pull = Pull()
         for attempt in range(SETTLINGS):
-            survey, at = self._here(parameters, anew=True)
+            survey, at = self._here(parameters, anew or attempt > 0)
             if not at.tensors:
                 return
             survey.is_direct |= attempt > 0 and fits(len(at.values), at.tensors)
@@ -171,24 +171,19 @@ class ExactKeeper:
             raise
 
     def finish(self, parameters: Parts) -> None:
-        self._settle(parameters)
+        self._settle(parameters, anew=True)
 
     def report(self) -> Report:
         """The multipliers are a running mean."""
         values, is_inequality, _, _ = self.closures()
-        known = self.multipliers is not None and self.multipliers.shape == values.shape
-        multipliers = self.multipliers if known else torch.zeros_like(values)
-        return Report(
-            values.detach().clone(), multipliers.clamp(min=0).where(is_inequality, multipliers), is_inequality
-        )
+        y = self.multipliers
+        y = torch.zeros_like(values) if y is None or y.shape != values.shape else y.clamp(min=0).where(is_inequality, y)
+        return Report(values.detach().clone(), y, is_inequality)
 
     def state_dict(self) -> dict[str, Any]:
+        parts = {"pull": self.pull, "routine": self.routine, "survey": self.survey}
         own = {"count": self.count, "multipliers": self.multipliers, "active": self.active, "sizes": self.sizes}
-        return own | {
-            "pull": dict(vars(self.pull)),
-            "routine": dict(vars(self.routine)),
-            "survey": self.survey and dict(vars(self.survey)),
-        }
+        return own | {name: part and dict(vars(part)) for name, part in parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         values = self.closures().values

@@ -77,7 +77,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         return {name: getattr(self, name) for name in OWN_STATE}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         super().__setstate__({})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

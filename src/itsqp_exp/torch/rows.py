@@ -43,7 +43,7 @@ class Rows:
         at.tensors = self.tensors = [tensor for tensor, block in pairs if block is not None]
         blocks = [block.to(weights) for _, block in pairs if block is not None]
         self.J = blocks[0] if len(blocks) == 1 else torch.cat([weights.new_zeros(len(values), 0), *blocks], 1)
-        gram = sum(part @ part.T for part in map(precise, self.J.split(CHUNK // len(values) + 1, 1)))
+        gram: Tensor = sum(part @ part.T for part in map(precise, self.J.split(CHUNK // len(values) + 1, 1)))
         if chosen is None:
             lengths = gram.diagonal().sqrt().to(weights)
             weights = torch.where(lengths * weights > 0, 1 / lengths, weights)

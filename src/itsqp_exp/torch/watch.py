@@ -1,6 +1,8 @@
 """Warns of constraints that are missed, or that are random though they were not declared so."""
 
+import inspect
 import math
+import traceback
 import warnings
 
 import torch
@@ -21,6 +23,17 @@ RANDOM = (
     "which biases the result. For a mean over minibatches, pass sampled=True. For Dropout, call the model in eval mode "
     "inside the closure."
 )
+CAUSES = (
+    "They may contradict each other, be out of reach from this start, or need more precision. "
+    "Otherwise take more steps, or shorter ones."
+)
+
+
+def _warn(message: str) -> None:
+    """At the user's line, past this package's frames and torch's wrappers."""
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((k for k, name in enumerate(modules, 1) if not name.startswith(("itsqp_exp.", "torch."))), 1)
+    warnings.warn(message, ConstraintWarning, stacklevel=level)
 
 
 class Watch:
@@ -36,10 +49,12 @@ class Watch:
     def _values(self) -> Tensor:
         return self.closures().values.detach().clone()
 
+    def _note_size(self, parameters: Parts) -> None:
+        self.largest = max(self.largest, length(parameters) / math.sqrt(sum(map(torch.numel, parameters)) or 1))
+
     def _measure(self, parameters: Parts) -> tuple[Products, Units]:
         """Where the solution is 0, only the size that the parameters once had tells what is small."""
-        entries = sum(tensor.numel() for tensor in parameters)
-        self.largest = max(self.largest, length(parameters) / math.sqrt(entries or 1))
+        self._note_size(parameters)
         least_size = self.largest * min(torch.finfo(tensor.dtype).eps for tensor in parameters)
         return measure(self.closures, parameters, torch.Generator(parameters[0].device), least_size=least_size)
 
@@ -55,24 +70,24 @@ class Watch:
 
     def _warn_of_randomness(self) -> None:
         self.is_random = True
-        warnings.warn(RANDOM, ConstraintWarning, stacklevel=2)
+        _warn(RANDOM)
 
     def before_step(self, parameters: Parts) -> None:
         if self.is_random or self.count % PERIOD > BURST:
             return
         values = self._values()
         if self.count % PERIOD == 0:
-            self.largest = max(self.largest, length(parameters) / math.sqrt(sum(map(torch.numel, parameters)) or 1))
+            self._note_size(parameters)
             self.changes, again = [], self._values()
             if again.shape != values.shape:
                 self._warn_of_randomness()
             elif not torch.equal(again, values):
                 self._judge(parameters, [again - values])
-        elif self.last and self.last[0].shape == values.shape and self.last[1] == length(parameters):
-            if not torch.equal(values, self.last[0]):
+        elif self.last and self.last[0].shape == values.shape and not torch.equal(values, self.last[0]):
+            if self.last[1] == length(parameters):  # Else the user has changed them.
                 self.changes.append(values - self.last[0])
-                if len(self.changes) > 1:
-                    self._judge(parameters, self.changes)
+            if len(self.changes) > 1:
+                self._judge(parameters, self.changes)
         self.last = None
 
     def after_step(self, parameters: Parts, has_arrived: bool) -> None:
@@ -86,12 +101,12 @@ class Watch:
             self.least_excess = math.inf if excess <= 1 else min(excess, self.least_excess)
             if self.strikes >= PATIENCE:
                 self.is_stuck = True
-                warnings.warn(f"After {self.count} steps, {words}", ConstraintWarning, stacklevel=2)
+                _warn(f"After {self.count} steps, {words}")
 
     def at_end(self, parameters: Parts) -> None:
         excess, words = self._worst(parameters or [torch.zeros(1, requires_grad=True)], 0.0)
         if excess > 1:
-            warnings.warn(f"At the final point, {words}", ConstraintWarning, stacklevel=2)
+            _warn(f"At the final point, {words}")
 
     def _worst(self, parameters: Parts, share: float) -> tuple[float, str]:
         """The largest violation over what is allowed, which is rounding error or this share of the row's scale."""
@@ -109,7 +124,7 @@ class Watch:
         elif not units.scales[row] > 0:
             cause = "No parameter that may move changes it here. Unfreeze one, or start elsewhere."
         else:
-            cause = "They may contradict each other or be out of reach from this start, or the steps may be too long."
+            cause = CAUSES
         return float(excess[row]), (
             f"{int((excess > 1).sum())} of {len(excess)} constraints are not met: "
             f"{name} is off by {float(missed[row]):.3g}. {cause}"
