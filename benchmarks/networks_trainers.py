@@ -43,8 +43,11 @@ class Trainer:
     def advance(self, steps: int) -> None:
         began = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
-            for _ in range(steps):
-                self.step()
+            try:
+                for _ in range(steps):
+                    self.step()
+            except FloatingPointError as error:  # The run is scored as it stands.
+                self.warnings.append(str(error))
         self.seconds += time.process_time() - began
         self.warnings += [str(warning.message) for warning in caught]
 

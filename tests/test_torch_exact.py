@@ -186,3 +186,14 @@ def test_lbfgs_finds_the_largest_eigenvector(kind):
 def test_constraints_that_cannot_be_met_are_told(constraints):
     with pytest.warns(ConstraintWarning, match="final point.* not met.* contradict"):
         solve([3.0, 1, 0], distance_to([0.3, 0.3, 0.3]), steps=8, **constraints)
+
+
+@pytest.mark.parametrize(("start", "radius"), [(0.0, 1.0), (1e-4, 1e-4), (1.0, 300.0)])
+def test_the_call_with_no_setting_finds_the_size_of_a_small_problem_with_an_inequality(start, radius):
+    x = torch.tensor([start, 0, 0], requires_grad=True)
+    optimizer = ConstrainedOptimizer([x], inequalities=lambda: x @ x - radius**2, steps=250)
+    for _ in range(250):
+        x.grad = torch.full((3,), 1e-9)
+        optimizer.step()
+    optimizer.finish()
+    np.testing.assert_allclose(x.detach() / radius, CORNER, atol=1e-3)

@@ -264,3 +264,11 @@ def test_lightning_trains_and_resumes(tmp_path):
     assert same(whole, resumed)
     assert trainer.optimizers[0].report().violation < 1e-3
     assert loss_of(whole.net, 0) < loss_of(Module().net, 0) - 0.1
+
+
+def test_a_rate_that_saturates_the_constrained_outputs_does_not_derail_the_run():
+    net = mlp(256, 128)
+    optimizer = ConstrainedOptimizer(torch.optim.Adam(net.parameters(), 0.03), lambda: shares(net))
+    train(net, optimizer, range(30))
+    assert optimizer.finish().violation < 1e-6
+    assert accuracy(net) > 0.5

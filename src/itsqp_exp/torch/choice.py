@@ -9,7 +9,7 @@ from torch import Tensor
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.torch.closures import Closures
-from itsqp_exp.torch.default import ADAM_OPTIONS, RATE, PacedAdam
+from itsqp_exp.torch.default import ADAM_OPTIONS, RATE, PacedAdam, has_layers
 from itsqp_exp.torch.engine import MethodKeeper
 from itsqp_exp.torch.exact import ExactKeeper
 from itsqp_exp.torch.keeper import Keeper
@@ -33,8 +33,7 @@ def require_real(tensors: list[Tensor]) -> None:
 
 def is_small(parameters: list[Tensor], constraints: int) -> bool:
     entries = sum(tensor.numel() for tensor in parameters)
-    has_layers = sum(tensor.ndim > 1 for tensor in parameters) > 1
-    return 0 < entries * constraints <= SMALL_JACOBIAN and (entries <= SMALL_NETWORK or not has_layers)
+    return 0 < entries * constraints <= SMALL_JACOBIAN and (entries <= SMALL_NETWORK or not has_layers(parameters))
 
 
 @dataclass

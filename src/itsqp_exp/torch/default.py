@@ -11,9 +11,14 @@ RATE = 1e-3
 # At that rate, a step changes each entry by up to this share of its tensor's size. For a layer with a few hundred
 # inputs, as torch initializes it, that is Adam's usual step.
 RELATIVE_STEP = 0.03
+RELATIVE_STEP_WITHOUT_LAYERS = 0.1  # No unit can die then, and the solution may be far from the start.
 SMALLEST_SIZE = 0.1  # As a share of the size of all parameters, so that a tensor of zeros moves too.
 WARM_UP, LAST_SHARE = 0.05, 1e-3  # The share of the steps in which the rate rises, and of the rate that it falls to.
 PACED_EPSILON = 1e-16  # Adam's 1e-8 would stall a loss in small units. This one's square is still a normal float32.
+
+
+def has_layers(tensors: list[Tensor]) -> bool:
+    return sum(tensor.ndim > 1 for tensor in tensors) > 1
 
 
 def schedule(step: int, steps: int | None) -> float:
@@ -47,7 +52,7 @@ class PacedAdam(torch.optim.Adam):
         """The root mean square of each tensor."""
         tensors = [tensor for group in self.param_groups for tensor in group["params"] if tensor.numel()]
         norms = torch.stack([tensor.norm().to(tensors[0].device) for tensor in tensors]).tolist()
-        overall = math.hypot(*norms) / math.sqrt(sum(tensor.numel() for tensor in tensors)) or 1.0
+        overall = math.hypot(*norms) / math.sqrt(sum(tensor.numel() for tensor in tensors))
         return {
             tensor: max(norm / math.sqrt(tensor.numel()), SMALLEST_SIZE * overall)
             for tensor, norm in zip(tensors, norms, strict=True)
@@ -55,9 +60,14 @@ class PacedAdam(torch.optim.Adam):
 
     def _paced(self, group: dict[str, Any], sizes: dict[Tensor, float]) -> list[dict[str, Any]]:
         """A group for each tensor."""
-        rate = group["lr"] / RATE * RELATIVE_STEP * schedule(group["paced_steps"], self.steps)
+        relative = RELATIVE_STEP if has_layers(list(sizes)) else RELATIVE_STEP_WITHOUT_LAYERS
+        rate = group["lr"] / RATE * relative * schedule(group["paced_steps"], self.steps)
         group["paced_steps"] += 1
-        return [group | {"params": [tensor], "lr": rate * sizes.get(tensor, 0.0)} for tensor in group["params"]]
+        least = group.setdefault("least_size", 0.0 if any(sizes.values()) else 1.0)  # Zeros tell nothing of the units.
+        return [
+            group | {"params": [tensor], "lr": rate * (max(least, sizes.get(tensor, 0.0)) or 1.0)}
+            for tensor in group["params"]
+        ]
 
     def step(self, closure: None = None) -> None:
         groups = self.param_groups

@@ -12,21 +12,23 @@ from torch import Tensor
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.torch.closures import Closures
-from itsqp_exp.torch.dual import Effort, Limits
-from itsqp_exp.torch.gradients import dense_gradients
+from itsqp_exp.torch.dual import Effort
 from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.products import Products
-from itsqp_exp.torch.projection import Move, Projection, fits
+from itsqp_exp.torch.projection import Projection, fits
 from itsqp_exp.torch.pull import Goal, Outcome, Pull, distance_from, pull_unchecked
 from itsqp_exp.torch.routine import Routine
-from itsqp_exp.torch.survey import FINE, ROUGH, Survey, take_survey
+from itsqp_exp.torch.survey import COST, FINE, ROUGH, Survey, take_survey
+from itsqp_exp.torch.tangent import project_gradients
 from itsqp_exp.torch.units import NOT_FINITE
-from itsqp_exp.torch.vectors import Parts, add, assign, length
+from itsqp_exp.torch.vectors import Parts, assign, length
 
 EACH_STEP, ALL_THE_WAY = Goal(0.2, 4, ROUGH), Goal(0.0, 12, FINE)
 SETTLINGS = 8  # Pulls all the way, each after a new survey, that a final point may take.
 MEMORY = 20  # Steps in the running mean of the multipliers.
 HALVINGS = 20  # Of a step that leaves the constraints' domain.
+# A step that cannot be pulled back, and leaves the violation this much worse, is taken back by this share, this often.
+WORSE, TAKEN_BACK, SHORTENINGS = 2.0, 0.75, 3
 
 
 class ExactKeeper:
@@ -58,43 +60,16 @@ class ExactKeeper:
         return self.survey, at
 
     def _project(self, survey: Survey, at: Products, memory: int, effort: Effort | None) -> Projection:
-        """Replaces each gradient g by g + J'y, and leaves active the inequalities that it presses on.
-
-        y may be as negative as leaves the running mean at 0. With a memory of 0, all active rows stay so.
-        Without an `effort`, the routine gives y.
-        """
         assert self.multipliers is not None
-        projection, limits = survey.projection(at, self.routine), None
-        mean = (self.multipliers / projection.weights).nan_to_num_(0.0, 0.0, 0.0)
-        if self.active is not None:
-            allowed = self.active | ~at.evaluated.is_inequality
-            mean = mean * allowed
-            limits = Limits((-memory * mean).where(self.active & (memory > 0), -math.inf), allowed, allowed)
-        start = projection.transposed(mean)  # An iterative solve then has only the change to find.
-        with dense_gradients(at.tensors) as gradients:
-            add(gradients, start, 1.0)
-            del start
-            b = -projection.times(gradients) if gradients else torch.zeros_like(mean)
-            if not math.isfinite(b.sum()):
-                raise FloatingPointError(NOT_FINITE)
-            if effort:
-                move = projection.solve(b, limits, None, effort)
-            else:
-                move = Move(y := self.routine.guess(b, limits), b, projection.transposed(y))
-            add(gradients, move.parts, move.factor)
+        projection = survey.projection(at, self.routine)
+        self.multipliers, self.active = project_gradients(projection, self.multipliers, self.active, memory, effort)
         survey.learn_from(projection)
-        mean = mean.add_(move.y, alpha=1 / max(1, memory))
-        if limits and self.active is not None:
-            self.active = self.active & (move.y > limits.lower)
-            mean = mean.where(self.active | ~at.evaluated.is_inequality, 0.0)
-        self.multipliers = mean.mul_(projection.weights)
         return projection
 
     def _within_domain(self, survey: Survey, parameters: Parts, tensors: Parts, before: Parts) -> Products:
         for _ in range(HALVINGS):
             at = Products(self.closures, parameters, survey.route)
             if math.isfinite(at.values.sum()):
-                before.clear()
                 return at
             for tensor, old in zip(tensors, before, strict=True):
                 tensor.lerp_(old, 0.5)
@@ -112,9 +87,10 @@ class ExactKeeper:
 
     def step(self, parameters: Parts, propose: Callable[[], Any]) -> None:
         survey, at = self._here(parameters)
-        if not math.isfinite(distance := distance_from(at, survey, self.active)):
+        distance = distance_from(at, survey, self.active)
+        if not math.isfinite(distance) and not at.values.isfinite().all():
             raise FloatingPointError(NOT_FINITE)
-        is_routine = self.routine.goes_on(distance, survey.rounding)
+        is_routine = survey.is_plain and self.routine.goes_on(distance, survey.rounding)
         projection = self._project(survey, at, min(MEMORY, self.count + 1), None if is_routine else ROUGH)
         tensors, old = at.tensors, projection if projection.rows else None
         at.release()
@@ -129,7 +105,23 @@ class ExactKeeper:
             outcome = self.pull.run(at, survey, self.active, EACH_STEP, old, self.routine)
             was_easy = survey.is_plain and outcome.has_arrived and outcome.moves <= 1 and not self.pull.damping
             self.routine.after_checked_step(was_easy, outcome.distance)
+        if not outcome.has_arrived:
+            survey.waste += COST
+            outcome = self._shorten(survey, parameters, tensors, before, distance) or outcome
         self._note(outcome, survey)
+
+    def _shorten(self, survey: Survey, parameters: Parts, tensors: Parts, before: Parts, was: float) -> Outcome | None:
+        """Takes back part of a step that has ended farther off than it began, as where outputs saturate."""
+        outcome = None
+        for _ in range(SHORTENINGS):
+            if distance_from(Products(self.closures, parameters, survey.route), survey, self.active) <= WORSE * was:
+                break
+            for tensor, old in zip(tensors, before, strict=True):
+                tensor.lerp_(old, TAKEN_BACK)
+            at = self._within_domain(survey, parameters, tensors, before)
+            if (outcome := self.pull.run(at, survey, self.active, EACH_STEP)).has_arrived:
+                break
+        return outcome
 
     def _settle(self, parameters: Parts, anew: bool = False) -> None:
         self.pull = Pull()

@@ -16,6 +16,8 @@ from itsqp_exp.torch.vectors import Parts, numbers
 FEW_ROWS = 32  # So few inequalities are written out whether they bind or not.
 # The most rows and entries that are ever written out: 128 MB in float32, and about a second for a Gram matrix.
 MAX_ROWS, MAX_ENTRIES = 512, 2**25
+# A row is written out too if the move leaves it violated by this share of the largest value, up to this many times.
+MISSING, ENLARGEMENTS = 1e-3, 8
 GRAM_RIDGE = 1e-3  # Keeps a preconditioner from magnifying the rounding errors of redundant rows.
 
 
@@ -77,7 +79,7 @@ class Projection:
         if self.rows:
             dual, moving = self.rows.solve(b, limits, damping)
             return Move(*dual, self.rows.transposed(moving))
-        if self.is_direct and limits and (move := self._on_binding_rows(b, limits, damping, effort)):
+        if self.is_direct and limits and (move := self._on_binding_rows(b, limits, damping)):
             return move
         before = self.iterations
         if limits is None:
@@ -86,7 +88,7 @@ class Projection:
             on_rows = partial(self.iterate, damping=damping or 0.0, effort=effort)
             (y, residual), has_ended = exchange(on_rows, self.apply, b, limits, effort.tolerance, effort.exchanges)
             if not has_ended:  # Rows that are nearly parallel. Their entries of y are huge, and cancel.
-                if not self.is_direct and (move := self._on_binding_rows(b, limits, damping, effort)):
+                if not self.is_direct and (move := self._on_binding_rows(b, limits, damping)):
                     self.is_direct = True
                     return move
                 y, residual = self._downhill(b, limits)
@@ -116,17 +118,17 @@ class Projection:
         step = min(1.0, slope / curvature) if curvature > 0 else 0.0
         return Dual(step * direction, b.sub(image, alpha=step))
 
-    def _on_binding_rows(self, b: Tensor, limits: Limits, damping: float | None, effort: Effort) -> Move | None:
+    def _on_binding_rows(self, b: Tensor, limits: Limits, damping: float | None) -> Move | None:
         """Writes out the rows that are expected to bind, and then those that the solution shows to be missing."""
         chosen, move = limits.guess, None
-        for _ in range(effort.exchanges):
+        for _ in range(ENLARGEMENTS):
             if not (count := int(chosen.sum())) or not fits(count, self.at.tensors):
                 break
             rows = Rows(self.at, self.weights, chosen)
             dual, moving = rows.solve(b[chosen], Limits(*(part[chosen] for part in limits)), damping)
             parts = [part.to(tensor) for part, tensor in zip(rows.transposed(moving), rows.tensors, strict=True)]
             move = Move(torch.zeros_like(b).masked_scatter(chosen, dual.y), b - self.times(parts), parts)
-            missing = limits.allowed & ~chosen & (move.residual > effort.tolerance * b[chosen].abs().max())
+            missing = limits.allowed & ~chosen & (move.residual > MISSING * b[chosen].abs().max())
             if not missing.any():
                 break
             chosen = chosen | missing

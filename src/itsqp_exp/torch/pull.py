@@ -18,6 +18,7 @@ from itsqp_exp.torch.vectors import Parts, add, length, length_of, numbers
 # The share grows while it is all that holds back moves that work as predicted.
 REACH, REACH_GROWTH = 0.2, 4.0
 POOR, GOOD = 0.1, 0.7  # The fall in the squared violation, over the predicted one.
+ROOM = 0.01  # The slack, as a share of a move, at which an inequality no longer binds.
 NO_PROGRESS = 1e-4  # A predicted fall below this share of it means that the constraints contradict each other.
 DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 5.0, 1e-14, 1e12  # Rows have length 1, so these have no units.
 
@@ -78,6 +79,12 @@ class Trial(NamedTuple):
     promise: float
 
 
+def _still_binding(binding: Tensor, one_sided: Tensor, trial: Trial) -> Tensor:
+    """A row that stopped an earlier move can have room to spare after this one."""
+    has_room = trial.move.residual < -ROOM * trial.length
+    return (binding & ~(one_sided & has_room)) | (one_sided & (trial.move.y > 0))
+
+
 @dataclass
 class Pull:
     damping: float = 0.0
@@ -107,7 +114,8 @@ class Pull:
             trial = self._try(at, survey, old or survey.projection(at, routine), one_sided, goal.effort)
             if trial and trial.fall > 0 and trial.fall >= POOR * trial.promise:
                 at, share_left = trial.at, share_left * math.sqrt(1 - trial.fall)
-                binding = None if binding is None else binding | (one_sided & (trial.move.y > 0))
+                if binding is not None and one_sided is not None:
+                    binding = _still_binding(binding, one_sided, trial)
                 if trial.fall >= GOOD * trial.promise:
                     self._relax(trial.taken)
                 old, trial = old if trial.fall >= GOOD else None, None

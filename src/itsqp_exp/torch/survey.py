@@ -99,6 +99,8 @@ def _choose_for_many(survey: Survey, at: Products, binding: Tensor, generator: t
     trial.iterate(b, binding if binding.any() else None, 0.0, TRIAL)
     survey.iterations = max(1, trial.iterations // 2)
     survey.is_direct = trial.iterations == TRIAL.iterations and fits(int(binding.sum()), at.tensors)
+    if at.closures.has_inequalities and trial.iterations > 1:
+        survey.is_direct |= len(b) * sum(tensor.numel() for tensor in at.tensors) <= SMALL_JACOBIAN
 
 
 def take_survey(
@@ -116,4 +118,6 @@ def take_survey(
         if active is not None and active.shape == binding.shape:
             binding |= active
         _choose_for_many(survey, at, binding, generator)
+        # The rows that bind just now say little about those that will.
+        survey.is_direct |= closures.has_inequalities and last is not None and last.is_direct
     return survey, at
