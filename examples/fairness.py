@@ -90,7 +90,10 @@ def compare() -> pd.DataFrame:
 
 def summarize(runs: pd.DataFrame) -> None:
     by = [runs.kind, runs.method]
-    excess = runs[["training smooth", "training hard", "held-out smooth", "held-out hard"]].sub(runs.bound, axis=0)
+    bounded = runs[runs.method != "No bound"]
+    excess = bounded[["training smooth", "training hard", "held-out smooth", "held-out hard"]].sub(
+        bounded.bound, axis=0
+    )
     tables = {
         f"Runs within the bound, of {len(BOUNDS) * len(SEEDS)}": (excess <= 1e-6).groupby(by).sum(),
         f"Within the bound plus {NEAR}": (excess <= NEAR).groupby(by).sum(),
@@ -123,7 +126,7 @@ def draw(runs: pd.DataFrame) -> None:
             axes.errorbar(gap, accuracy, accuracy_error, gap_error, label=name, fillstyle="none", **style)
         axes.set(title=kind.capitalize(), xlabel="Gap in the rate of release, held-out rows")
     figure.axes[0].set(ylabel="Balanced accuracy, held-out rows")
-    figure.axes[0].legend(loc="lower right")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     save(figure, "fairness")
 
 

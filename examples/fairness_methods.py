@@ -82,12 +82,12 @@ def averaging(batches: Iterable[Rows], model: Model, average: Model) -> Iterator
         yield rows
 
 
-DUAL_RATES = (0.01, 0.03, 0.1)
+DUAL_RATES = (0.003, 0.01, 0.03)
 CANDIDATES: dict[str, list[Callable[..., None]]] = {
     "sampled=True": [partial(sampled)],
-    "Cooper": [partial(nupi, integral=rate, proportional=gain) for rate in DUAL_RATES for gain in (0.0, 0.3, 1.0)],
+    "Cooper": [partial(nupi, integral=rate, proportional=gain) for rate in DUAL_RATES for gain in (0.0, 0.3, 1.0, 3.0)],
     "humancompatible-train": [
-        *(partial(alm, dual_rate=rate, penalty=penalty) for rate in DUAL_RATES for penalty in (0.0, 1.0)),
+        *(partial(alm, dual_rate=rate, penalty=penalty) for rate in DUAL_RATES for penalty in (0.0, 1.0, 3.0)),
         partial(alm, dual_rate=0.05, penalty=1.0, mu=2.0),
         *(partial(pbm, gamma=gamma) for gamma in (0.1, 0.9)),
     ],

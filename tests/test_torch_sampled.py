@@ -257,7 +257,9 @@ def test_each_package_in_the_fairness_example_comes_near_ipopt(monkeypatch):
 
     best = fairness.score(fairness.full_batch(0, 0.05)[0], 0)
     assert best["training smooth"] == pytest.approx(0.05, abs=1e-6)
-    for candidates in fairness.CANDIDATES.values():
-        run = fairness.train(candidates[min(5, len(candidates) - 1)], 0.03, "linear", 0, 0.05, steps=250)[True]
+    settings = ({}, {"integral": 0.03, "proportional": 0.3}, {"dual_rate": 0.03, "penalty": 1.0})
+    for candidates, keywords in zip(fairness.CANDIDATES.values(), settings, strict=True):
+        method = next(candidate for candidate in candidates if candidate.keywords == keywords)
+        run = fairness.train(method, 0.03, "linear", 0, 0.05, steps=250)[True]
         assert run["training smooth"] == pytest.approx(0.05, abs=0.015)
         assert run["training loss"] == pytest.approx(best["training loss"], abs=0.005)
