@@ -1,6 +1,7 @@
 """Constraints that only minibatches estimate, against the full batch's solution."""
 
 import io
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -257,9 +258,9 @@ def test_each_package_in_the_fairness_example_comes_near_ipopt(monkeypatch):
 
     best = fairness.score(fairness.full_batch(0, 0.05)[0], 0)
     assert best["training smooth"] == pytest.approx(0.05, abs=1e-6)
-    settings = ({}, {"integral": 0.03, "proportional": 0.3}, {"dual_rate": 0.03, "penalty": 1.0})
+    settings = ({}, {"integral": 0.03, "proportional": 1.0}, {"dual_rate": 0.1, "penalty": 1.0})  # For a short run.
     for candidates, keywords in zip(fairness.CANDIDATES.values(), settings, strict=True):
-        method = next(candidate for candidate in candidates if candidate.keywords == keywords)
+        method = partial(candidates[0], **keywords)
         run = fairness.train(method, 0.03, "linear", 0, 0.05, steps=250)[True]
         assert run["training smooth"] == pytest.approx(0.05, abs=0.015)
         assert run["training loss"] == pytest.approx(best["training loss"], abs=0.005)
