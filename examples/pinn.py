@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from itsqp_exp.torch import ConstrainedOptimizer
 
-STEPS, BATCH, SEEDS, TUNING_SEED = 3000, 64, (0, 1, 2), 100
+STEPS, BATCH, SEEDS, TUNING_SEED = 1500, 64, (0, 1, 2), 100
 
 
 def exact(p: torch.Tensor) -> torch.Tensor:
