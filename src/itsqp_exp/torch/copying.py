@@ -34,21 +34,38 @@ class Portable:
             return vars(self)
         file = io.BytesIO()
         writer = _Writer(file)
-        writer.objects = []
         writer.dump(self.closure)
         return {"closure": None, "code": file.getvalue(), "objects": writer.objects}
 
 
-class _Writer(cloudpickle.Pickler):
-    """Leaves tensors and modules to whoever copies the optimizer, so that each is copied once."""
+class _Scout(cloudpickle.Pickler):
+    """Leaves tensors, modules and optimizers to whoever copies the closure's optimizer, so that each is copied once."""
 
-    objects: list[Any]
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.objects: list[Any] = []
+
+    def leaves(self, value: Any) -> bool:
+        return isinstance(value, torch.Tensor | torch.nn.Module | torch.optim.Optimizer)
 
     def persistent_id(self, value: Any) -> int | None:
-        if not isinstance(value, torch.Tensor | torch.nn.Module):
+        if not self.leaves(value):
             return None
         self.objects.append(value)
         return len(self.objects) - 1
+
+
+class _Writer(_Scout):
+    """Also leaves an object that holds an optimizer, such as a trainer, which is being copied along with it."""
+
+    def leaves(self, value: Any) -> bool:
+        if super().leaves(value):
+            return True
+        if isinstance(value, type) or type(value).__module__ == "builtins":
+            return False
+        scout = _Scout(io.BytesIO())
+        scout.dump(value)
+        return any(isinstance(held, torch.optim.Optimizer) for held in scout.objects)
 
 
 class _Reader(pickle.Unpickler):
