@@ -1,5 +1,6 @@
 """Reads `ConstrainedOptimizer`'s arguments: which optimizer proposes the steps, and which keeper takes them."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -13,10 +14,14 @@ from itsqp_exp.torch.default import ADAM_OPTIONS, RATE, PacedAdam, has_layers
 from itsqp_exp.torch.engine import MethodKeeper
 from itsqp_exp.torch.exact import ExactKeeper
 from itsqp_exp.torch.keeper import Keeper
+from itsqp_exp.torch.vectors import length
 
 # `auto` needs no rate and is the more precise on a small problem, but its long steps kill the units of a network.
 SMALL_NETWORK = 1_000  # Parameters.
 SMALL_JACOBIAN = 1_000_000  # Entries.
+# `auto` takes one step size for all tensors. It crawls if their units differ by 100, and stalls at 1,000.
+WIDEST_SPREAD = 50.0
+LONE_NUMBER = 20.0  # A tensor of one entry, such as a last bias, is often this much smaller than its units by chance.
 NO_RATE = (
     "A method chooses its own steps, so it takes one group of parameters, with no learning rate, scheduler or "
     "weight decay. Leave out `method` and its options, or pass a torch optimizer."
@@ -34,6 +39,13 @@ def require_real(tensors: list[Tensor]) -> None:
 def is_small(parameters: list[Tensor], constraints: int) -> bool:
     entries = sum(tensor.numel() for tensor in parameters)
     return 0 < entries * constraints <= SMALL_JACOBIAN and (entries <= SMALL_NETWORK or not has_layers(parameters))
+
+
+def have_like_sizes(parameters: list[Tensor]) -> bool:
+    """By their root mean squares. Zeros tell nothing of the units."""
+    sizes = [(norm / math.sqrt(tensor.numel()), tensor.numel()) for tensor in parameters if (norm := length([tensor]))]
+    largest = max((size for size, _ in sizes), default=0.0)
+    return not any(largest > WIDEST_SPREAD * size * (LONE_NUMBER if entries == 1 else 1) for size, entries in sizes)
 
 
 @dataclass
@@ -81,8 +93,8 @@ class Choice:
             raise InputError("A method takes only equalities here; leave out `method` and its options.")
         if self.names_method and not self.is_plain(optimizer):
             raise InputError(NO_RATE)
-        by_method = self.names_method or (self.is_plain(optimizer) and is_small(parameters, constraints))
-        return "method" if by_method else "exact"
+        suits_auto = self.is_plain(optimizer) and is_small(parameters, constraints) and have_like_sizes(parameters)
+        return "method" if self.names_method or suits_auto else "exact"
 
     def allows(self, kind: str) -> bool:
         """Whether a checkpoint from this kind of keeper can be resumed."""
