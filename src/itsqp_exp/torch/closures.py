@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +17,10 @@ NOT_FROM_PARAMETERS = (
     "constraints must return tensors that are computed from the parameters that the optimizer was given. "
     "Look for .detach(), .item(), .data, torch.tensor(...), a comparison such as <=, or another copy of the model."
 )
+COMPUTED_BEFORE = (
+    "A closure uses a tensor that was computed from the parameters before it was called, such as the outputs that "
+    "gave the loss. It is also called at other parameters, so call the model inside it: `lambda: gap(model(inputs))`."
+)
 
 
 class Values(NamedTuple):
@@ -24,6 +28,62 @@ class Values(NamedTuple):
     is_inequality: Tensor  # True where the row asks for values <= 0.
     sizes: tuple[int, ...]  # Of the tensors that the closures returned.
     epsilon: float  # Of the coarsest of those tensors' types.
+
+
+def name_of(row: int, is_inequality: Tensor) -> str:
+    """Each kind is counted from 0, as its closure returns it."""
+    return f"inequality {row - int((~is_inequality).sum())}" if is_inequality[row] else f"equality {row}"
+
+
+def require_finite(values: Tensor, is_inequality: Tensor) -> None:
+    if len(rows := (~values.isfinite()).nonzero()):
+        row = int(rows[0])
+        raise FloatingPointError(
+            f"The constraints are not finite at these parameters: {name_of(row, is_inequality)} is "
+            f"{values[row].item()}; no step was taken. Look for a root, a logarithm or a division at 0, and start "
+            "inside their domain. Leave out a row whose limit is infinite. For a mean over a group that a minibatch "
+            "can miss, pass sampled=True."
+        )
+
+
+def require_rows(count: int, expected: int) -> None:
+    if count != expected:
+        raise InputError(
+            f"The closures returned {count} values after {expected}, but their number must be fixed. "
+            "In place of a mask such as x[x > 0], return every row, or use torch.where."
+        )
+
+
+def operations(values: Tensor) -> set[Any]:
+    """The nodes of the graph behind `values`, without its leaves."""
+    found, waiting = set(), [values.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in found and node.next_functions:
+            found.add(node)
+            waiting.extend(source for source, _ in node.next_functions)
+    return found
+
+
+def _share_work(first: list[Tensor], second: list[Tensor], parameters: list[Tensor]) -> bool:
+    """Whether two calls rest on one and the same operation on a parameter."""
+    nodes = [set().union(*map(operations, parts)) for parts in (first, second)]
+    leaves = {
+        id(getattr(source, "variable", None)) for node in nodes[0] & nodes[1] for source, _ in node.next_functions
+    }
+    return not leaves.isdisjoint(map(id, parameters))
+
+
+@contextmanager
+def thawed(parameters: list[Tensor]) -> Iterator[None]:
+    frozen = [tensor for tensor in parameters if not tensor.requires_grad and tensor.is_floating_point()]
+    try:
+        for tensor in frozen:
+            tensor.requires_grad_(True)
+        yield
+    finally:
+        for tensor in frozen:
+            tensor.requires_grad_(False)
 
 
 def _tensors_in(value: Any) -> Iterator[Tensor]:
@@ -66,12 +126,22 @@ def without_autocast() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """Gradients and autocast off, and out of inference mode, in which a closure could not turn gradients on."""
+    outside = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+    with outside, torch.no_grad(), without_autocast():
+        yield
+
+
 class Closures:
     """The constraints `equalities() == 0` and `inequalities() <= 0`, either of which may be None.
 
     A closure takes no arguments and returns a tensor, or lists, tuples and dicts of them. It runs with gradients on,
     since it may itself differentiate, and with autocast off unless it turns that on. Call this with autocast off.
     """
+
+    _counts: list[int] | None = None  # Of the rows, in the calls under `same_rows`.
 
     def __init__(self, equalities: Callable[[], Any] | None, inequalities: Callable[[], Any] | None) -> None:
         if equalities is None and inequalities is None:
@@ -97,34 +167,47 @@ class Closures:
             raise InputError(NOT_FROM_PARAMETERS)
         return equalities, inequalities
 
+    @contextmanager
+    def same_rows(self) -> Iterator[None]:
+        """Within it, a call raises InputError unless it has as many rows as the first."""
+        self._counts = []
+        try:
+            yield
+        finally:
+            self._counts = None
+
     def __call__(self) -> Values:
         with torch.enable_grad():
             equalities, inequalities = self._parts()
             parts = [part if part.ndim == 1 else part.reshape(-1) for part in equalities + inequalities]
             values = parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
+        if self._counts is not None:
+            self._counts.append(len(values))
+            require_rows(self._counts[-1], self._counts[0])
         is_inequality = torch.zeros(values.shape, dtype=torch.bool, device=values.device)
         if inequalities:
             is_inequality[sum(part.numel() for part in equalities) :] = True
         epsilon = max(torch.finfo(part.dtype).eps for part in parts)
         return Values(values, is_inequality, tuple(part.numel() for part in parts), epsilon)
 
+    def _all_parts(self) -> list[Tensor]:
+        return [part for kind in self._parts() for part in kind]
+
     def check(self, parameters: list[Tensor]) -> int:
         """The number of constraints. Raises InputError unless they depend on `parameters`, frozen ones included."""
-        frozen = [tensor for tensor in parameters if not tensor.requires_grad and tensor.is_floating_point()]
-        try:
-            for tensor in frozen:
-                tensor.requires_grad_(True)
-            with torch.enable_grad():
-                parts, again = ([part for kind in self._parts() for part in kind] for _ in range(2))
-                if not all(part.requires_grad for part in parts):
-                    raise InputError(NOT_FROM_PARAMETERS)
-                if any(a is b and not a.is_leaf for a, b in zip(parts, again, strict=False)):
-                    raise InputError("A closure returns a tensor that was computed before; compute it in the closure.")
-                inputs = [tensor for tensor in parameters if tensor.requires_grad]
-                slopes = torch.autograd.grad([part.sum() for part in parts], inputs, allow_unused=True)
-        finally:
-            for tensor in frozen:
-                tensor.requires_grad_(False)
+        with thawed(parameters), torch.enable_grad():
+            parts, again = self._all_parts(), self._all_parts()
+            if not all(part.requires_grad for part in parts):
+                raise InputError(NOT_FROM_PARAMETERS)
+            if any(a is b and not a.is_leaf for a, b in zip(parts, again, strict=False)):
+                raise InputError("A closure returns a tensor that was computed before; compute it in the closure.")
+            if _share_work(parts, again, parameters):
+                # A view such as weight[0] follows its parameter, and shows that by a new node after each change.
+                torch.autograd.graph.increment_version(parameters)
+                if _share_work(parts := self._all_parts(), again, parameters):
+                    raise InputError(COMPUTED_BEFORE)
+            inputs = [tensor for tensor in parameters if tensor.requires_grad]
+            slopes = torch.autograd.grad([part.sum() for part in parts], inputs, allow_unused=True)
         if all(slope is None for slope in slopes):
             raise InputError(NOT_FROM_PARAMETERS)
         if not (count := sum(part.numel() for part in parts)):

@@ -17,7 +17,7 @@ from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 from itsqp_exp.torch import checkpoints
-from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.closures import Closures, require_finite, require_rows
 from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.rows import jacobian_blocks
 
@@ -52,7 +52,8 @@ class MethodKeeper:
         chosen = _with_one_gradient_a_step(make_method(self._choice, **self._options))
         self._tensors, self._last_gradient = parameters, None
         x0 = self._flatten(parameters)
-        if self._constraints(x0).size * x0.size > MAX_JACOBIAN_ENTRIES:
+        self._rows = len(self._closures().values)
+        if self._rows * x0.size > MAX_JACOBIAN_ENTRIES:
             raise InputError(
                 f"constraints times parameters exceeds {MAX_JACOBIAN_ENTRIES:,}, the most for a method with a dense "
                 "Jacobian. Leave out `method` and its options, or pass a torch optimizer."
@@ -86,6 +87,7 @@ class MethodKeeper:
     def _constraints(self, x: Vector) -> Vector:
         self._write(x)
         values: Vector = self._closures().values.detach().cpu().double().numpy()
+        require_rows(len(values), self._rows)
         return values
 
     def _jacobian(self, x: Vector) -> Vector:
@@ -125,6 +127,8 @@ class MethodKeeper:
             if self._method.rank_deficient:
                 raise InputError("This method needs a Jacobian of full rank. Use method='auto' or 'itsqp'.")
             if not np.isfinite(it.x).all():
+                self._write(before)
+                require_finite(*self._closures()[:2])
                 raise FloatingPointError("The step is not finite, and the parameters are unchanged. Lower beta.")
         except BaseException:
             it.x = before

@@ -5,30 +5,43 @@ The optimizer's moments are then those of projected gradients, so it rests exact
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from itsqp_exp.errors import InputError
-from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.closures import Closures, require_finite
 from itsqp_exp.torch.dual import Effort
 from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.products import Products
 from itsqp_exp.torch.projection import Projection, fits
 from itsqp_exp.torch.pull import Goal, Outcome, Pull, distance_from, pull_unchecked
 from itsqp_exp.torch.routine import Routine
-from itsqp_exp.torch.survey import COST, FINE, ROUGH, Survey, take_survey
+from itsqp_exp.torch.survey import COST, FINE, GROWTH, ROUGH, Survey, take_survey
 from itsqp_exp.torch.tangent import project_gradients
-from itsqp_exp.torch.units import NOT_FINITE
 from itsqp_exp.torch.vectors import Parts, assign, length
 
 EACH_STEP, ALL_THE_WAY = Goal(0.2, 4, ROUGH), Goal(0.0, 12, FINE)
 SETTLINGS = 8  # Pulls all the way, each after a new survey, that a final point may take.
+# A pull that leaves at most this share of the distance is still on its way. It is not one of those, up to this many.
+CONVERGING, MOST_SETTLINGS = 0.5, 60
+# A start is far if the constraints are met at a point this many times shorter. Gradients from there would fill Adam's
+# second moments for thousands of steps. For a constraint of degree p, its distance is 1 / p of its length.
+FAR_START, FAR_DISTANCE = 10.0, 0.05
 MEMORY = 20  # Steps in the running mean of the multipliers.
 HALVINGS = 20  # Of a step that leaves the constraints' domain.
 # A step that cannot be pulled back, and leaves the violation this much worse, is taken back by this share, this often.
 WORSE, TAKEN_BACK, SHORTENINGS = 2.0, 0.75, 3
+
+
+def _may_be_far(at: Products, survey: Survey, distance: float) -> bool:
+    """Whether the violation is large, and falls about in proportion, or faster, as the parameters shrink."""
+    if not distance > FAR_DISTANCE * survey.size > 0:
+        return False
+    values = survey.weights * at.values_at(at.tensors, 1 / FAR_START - 1)
+    return length([values.clamp(min=0).where(at.evaluated.is_inequality, values)]) < 2 * distance / FAR_START
 
 
 class ExactKeeper:
@@ -85,11 +98,29 @@ class ExactKeeper:
         if self.active is not None and not outcome.has_arrived:
             self.active = self.active & (outcome.values >= -survey.units.tolerances)
 
+    def _come_from_afar(self, parameters: Parts, tensors: Parts) -> bool:
+        """Pulls a far start onto the constraints, in place of the first step. Any other is left as it was."""
+        start, was_far = [tensor.clone() for tensor in tensors], False
+        try:
+            with suppress(FloatingPointError):
+                ExactKeeper(self.closures).finish(parameters)
+                was_far = FAR_START * length(tensors) < length(start)
+        finally:
+            if not was_far:
+                assign(tensors, start)
+        return was_far
+
     def step(self, parameters: Parts, propose: Callable[[], Any]) -> None:
         survey, at = self._here(parameters)
         distance = distance_from(at, survey, self.active)
-        if not math.isfinite(distance) and not at.values.isfinite().all():
-            raise FloatingPointError(NOT_FINITE)
+        if not math.isfinite(distance):
+            require_finite(at.values, at.evaluated.is_inequality)
+        if not self.count and _may_be_far(at, survey, distance):
+            at.release()
+            if self._come_from_afar(parameters, at.tensors):
+                self.count, self.survey = 1, None
+                return
+            at = Products(self.closures, parameters, survey.route)
         is_routine = survey.is_plain and self.routine.goes_on(distance, survey.rounding)
         projection = self._project(survey, at, min(MEMORY, self.count + 1), None if is_routine else ROUGH)
         tensors, old = at.tensors, projection if projection.rows else None
@@ -124,17 +155,23 @@ class ExactKeeper:
         return outcome
 
     def _settle(self, parameters: Parts, anew: bool = False) -> None:
-        self.pull = Pull()
-        for attempt in range(SETTLINGS):
+        self.pull, slow = Pull(), 0
+        for attempt in range(MOST_SETTLINGS):
             survey, at = self._here(parameters, anew or attempt > 0)
             if not at.tensors:
                 return
             survey.is_direct |= attempt > 0 and fits(len(at.values), at.tensors)
-            before = at.values
+            before, tensors = at.values, at.tensors
             outcome = self.pull.run(at, survey, self.active, ALL_THE_WAY)
             was_held = self.active is not None and bool(self.active.any())
             self._note(outcome, survey)
-            if outcome.has_arrived or (torch.equal(before, outcome.values) and not was_held):
+            # What was rounding error at the survey is not so at a much shorter point.
+            is_there = outcome.has_arrived and not GROWTH * length(tensors) < survey.size
+            if is_there or (torch.equal(before, outcome.values) and not was_held):
+                return
+            left = distance_from(Products(self.closures, parameters, survey.route), survey, self.active)
+            slow += not left <= CONVERGING * outcome.distance
+            if slow == SETTLINGS:
                 return
 
     def search(self, parameters: Parts, step: Callable[[Any], Any], closure: Callable[[], Any]) -> None:

@@ -1,7 +1,8 @@
 """The face that torch sees: groups, closures, checkpoints and copies. A keeper does the mathematics."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,13 +12,14 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.torch.checkpoints import FORMAT
 from itsqp_exp.torch.choice import NO_RATE, Choice, require_real
-from itsqp_exp.torch.closures import Closures, without_autocast
+from itsqp_exp.torch.closures import Closures, own_modes
 from itsqp_exp.torch.exact import ExactKeeper
 from itsqp_exp.torch.gradients import all_finite, as_minimization
 from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.watch import Watch
 
 KEY = "itsqp_exp"
+INNER = "inner"  # Under KEY: what a wrapped ConstrainedOptimizer has there.
 OWN_STATE = ("wrapped", "_choice", "_kind", "_keeper", "_watch", "_reevaluates")
 
 
@@ -35,8 +37,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     inequalities: the same, for values that are kept at or below 0.
     steps:        the number of steps planned. It is needed if `params` is not an optimizer and no `lr` is given.
     sampled:      the closures are random, as on a minibatch, and it is their means that are constrained.
-    method:       a method of the sweeps that takes one gradient a step. Left alone, a small problem gets `auto`'s
-                  first-order search and any other gets Adam.
+    method:       a method of the sweeps that takes one gradient a step. Left alone, a small problem whose tensors are
+                  of like sizes gets `auto`'s first-order search, and any other gets Adam.
     options:      the method's parameters, or Adam's.
 
     Call `finish()` after the last step. Bad input raises InputError, and constraints that are missed or turn out to be
@@ -64,9 +66,9 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self._reevaluates = closure is not None and closure.default is closure.empty  # As L-BFGS does.
         if sampled and self._reevaluates:
             raise InputError(f"{type(self.wrapped).__name__} needs exact values; with sampled=True use Adam or SGD.")
-        everything = [tensor for group in self.param_groups for tensor in group["params"]]
+        everything = self._everything()
         require_real(everything)
-        with torch.no_grad(), without_autocast():
+        with own_modes():
             self._kind, self._watch = "sampled", None
             if not sampled:
                 self._kind = self._choice.first_kind(self.wrapped, self._movable(), closures.check(everything))
@@ -90,6 +92,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.wrapped.zero_grad(set_to_none)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """The sampled keeper counts the rows itself."""
+        with own_modes(), nullcontext() if self._choice.sampled else self._choice.closures.same_rows():
+            yield
+
+    def _everything(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _movable(self) -> list[Tensor]:
         """A rate of 0 freezes a group, unless it is that of all groups, as at the ends of a schedule."""
@@ -121,7 +132,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if not all_finite(gradients):
             raise FloatingPointError("The gradient is not finite; no step was taken.")
         self._leave_method_if_asked()
-        with torch.no_grad(), without_autocast():
+        with self._working():
             if self._watch:
                 self._watch.before_step(parameters)
             with as_minimization(self.wrapped):
@@ -131,26 +142,37 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 else:
                     self._keeper.step(parameters, self.wrapped.step)
             if self._watch:
-                self._watch.after_step(parameters, isinstance(self._keeper, ExactKeeper) and self._keeper.has_arrived)
+                has_arrived = isinstance(self._keeper, ExactKeeper) and self._keeper.has_arrived
+                self._watch.after_step(parameters, self._everything, has_arrived)
         return loss
 
     def finish(self) -> Report:
-        """Put the final point into the parameters, on the constraints to rounding error, or warn that it is not."""
-        with torch.no_grad(), without_autocast():
+        """Put the final point into the parameters, and warn if it misses the constraints.
+
+        Exact ones then hold to rounding error, and sampled ones to about their standard errors. A wrapped
+        ConstrainedOptimizer is finished too, but the report is of this one's constraints.
+        """
+        inner = self.wrapped if isinstance(self.wrapped, ConstrainedOptimizer) else None
+        if inner and not self._choice.sampled:  # An average must come before a pull, which it would undo.
+            inner.finish()
+        with self._working():
             if parameters := self._movable():
                 self._keeper.finish(parameters)
             if self._watch:
-                self._watch.at_end(parameters)
+                self._watch.at_end(parameters, self._everything())
+        if inner and self._choice.sampled:
+            inner.finish()
         return self.report()
 
     def report(self) -> Report:
         """The constraints' values, their multipliers and the largest violation."""
-        with torch.no_grad(), without_autocast():
+        with own_modes():
             return self._keeper.report()
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load` takes it with `weights_only`."""
-        return {**self.wrapped.state_dict(), KEY: self._keeper.state_dict() | {"format": FORMAT, "kind": self._kind}}
+        wrapped, own = self.wrapped.state_dict(), self._keeper.state_dict() | {"format": FORMAT, "kind": self._kind}
+        return {**wrapped, KEY: own | ({INNER: wrapped[KEY]} if KEY in wrapped else {})}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Also takes the checkpoints of earlier releases, and those of a wrapped optimizer on its own."""
@@ -161,13 +183,14 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if saved.get("format", 1) > FORMAT:
             raise InputError("state_dict is from a later release; upgrade itsqp_exp.")
         kind = saved.get("kind", "method")
-        if not self._choice.allows(kind):
+        if not self._choice.allows(kind) or (INNER in saved and not isinstance(self.wrapped, ConstrainedOptimizer)):
             raise InputError("state_dict is from another method; make the optimizer with the arguments that it had.")
-        with torch.no_grad(), without_autocast():
+        with own_modes():
             keeper = self._choice.keeper(kind, self._movable())
             keeper.load_state_dict(
-                saved if kind == "method" else {k: saved[k] for k in saved.keys() - {"format", "kind"}}
+                saved if kind == "method" else {k: saved[k] for k in saved.keys() - {"format", "kind", INNER}}
             )
         if kind != "method":
-            self.wrapped.load_state_dict({key: value for key, value in state_dict.items() if key != KEY})
+            wrapped = {key: value for key, value in state_dict.items() if key != KEY}
+            self.wrapped.load_state_dict(wrapped | ({KEY: saved[INNER]} if INNER in saved else {}))
         self._kind, self._keeper = kind, keeper

@@ -7,17 +7,13 @@ import torch
 from torch import Tensor
 
 from itsqp_exp.errors import InputError
-from itsqp_exp.torch.closures import NOT_FROM_PARAMETERS, Closures
+from itsqp_exp.torch.closures import COMPUTED_BEFORE, NOT_FROM_PARAMETERS, Closures, operations
 from itsqp_exp.torch.gradients import all_finite
 
 Slopes = Sequence[Tensor | None]  # One for each parameter; None for one that the constraints do not touch.
 
 SKETCH = 4096  # Entries in a folded row of J, which gives its length and its angle to another to about 2%.
 NOT_FINITE = "A constraint's gradient is not finite; no step was taken."
-COMPUTED_BEFORE = (
-    "A closure uses a tensor that was computed from the parameters before it was called, such as the outputs that "
-    "gave the loss. It is also called at other parameters, so call the model inside it: `lambda: gap(model(inputs))`."
-)
 
 
 def at_least_single(tensor: Tensor) -> Tensor:
@@ -35,17 +31,6 @@ def norm(tensors: Slopes, like: Tensor) -> Tensor:
     if not parts:
         return like.new_zeros(())
     return torch.linalg.vector_norm(torch.stack([at_least_single(part).norm().to(like) for part in parts]))
-
-
-def _operations(values: Tensor) -> set[Any]:
-    """The nodes of the graph behind `values`, without its leaves."""
-    found, waiting = set(), [values.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in found and node.next_functions:
-            found.add(node)
-            waiting.extend(source for source, _ in node.next_functions)
-    return found
 
 
 def _are_finite(slopes: Slopes) -> bool:
@@ -67,11 +52,14 @@ class Batch:
         self.values = at_least_single(self._graph.detach())
         self.present = ~self.values.isnan()
         if self.values.isinf().any():
-            raise FloatingPointError("A constraint is infinite; no step was taken. Return NaN for a missing value.")
+            raise FloatingPointError(
+                f"Sampled constraint number {int(self.values.isinf().nonzero()[0])} is infinite; no step was taken. "
+                "Leave out a row whose limit is infinite, and return NaN for a missing value."
+            )
 
     def check(self, again: Tensor) -> None:
         """Raises InputError unless the closures start from the parameters. `again` is from a second call."""
-        if _operations(self._graph) & _operations(again):
+        if operations(self._graph) & operations(again):
             raise InputError(COMPUTED_BEFORE)
         if all(slope is None for slope in self._pull(self.present)):
             raise InputError(NOT_FROM_PARAMETERS)
@@ -90,7 +78,7 @@ class Batch:
         if _are_finite(slopes := self._pull(y)):
             return slopes
         # A weight of 0 does not stop an absent group's 0 / 0 from spreading to the slopes of the other rows.
-        for node in _operations(self._graph):
+        for node in operations(self._graph):
             node.register_hook(_without_nan)
         if _are_finite(slopes := self._pull(y)):
             return slopes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.closures import Closures, require_finite
 from itsqp_exp.torch.products import ROUTES, Products
 from itsqp_exp.torch.vectors import Parts, length, noise_like
 
@@ -96,6 +96,7 @@ def _measure(at: Products, generator: torch.Generator, least_size: float) -> Uni
     if not (lengths.isfinite().all() and at.values.isfinite().all()):
         if is_exact:
             return None
+        require_finite(at.values, at.evaluated.is_inequality)
         raise FloatingPointError(NOT_FINITE)
     size = length(tensors) / math.sqrt(sum(tensor.numel() for tensor in tensors) or 1) + least_size
     scales.add_(at.times(tensors).abs_()).nan_to_num_(0.0).add_(lengths, alpha=at.epsilon ** (1 / 3) * size)

@@ -4,15 +4,17 @@ import inspect
 import math
 import traceback
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from itsqp_exp.torch.closures import Closures
+from itsqp_exp.torch.closures import Closures, name_of, thawed
+from itsqp_exp.torch.exact import ExactKeeper
 from itsqp_exp.torch.keeper import ConstraintWarning
 from itsqp_exp.torch.products import Products
 from itsqp_exp.torch.units import Units, measure
-from itsqp_exp.torch.vectors import Parts, length
+from itsqp_exp.torch.vectors import Parts, assign, length
 
 PERIOD, BURST = 100, 6  # In each period, the first few steps are watched for randomness.
 FIRST_CHECKS = (10, 25, 50)  # Steps after which the violation is checked, and then after each period.
@@ -79,9 +81,7 @@ class Watch:
         if self.count % PERIOD == 0:
             self._note_size(parameters)
             self.changes, again = [], self._values()
-            if again.shape != values.shape:
-                self._warn_of_randomness()
-            elif not torch.equal(again, values):
+            if not torch.equal(again, values):
                 self._judge(parameters, [again - values])
         elif self.last and self.last[0].shape == values.shape and not torch.equal(values, self.last[0]):
             if self.last[1] == length(parameters):  # Else the user has changed them.
@@ -90,25 +90,51 @@ class Watch:
                 self._judge(parameters, self.changes)
         self.last = None
 
-    def after_step(self, parameters: Parts, has_arrived: bool) -> None:
-        """`has_arrived` says that the step removed nearly all of the violation, however large that was."""
+    def after_step(self, parameters: Parts, everything: Callable[[], Parts], has_arrived: bool) -> None:
+        """`has_arrived` says that the step removed nearly all of the violation, however large that was.
+
+        `everything()` gives the frozen parameters too.
+        """
         if not self.is_random and self.count % PERIOD < BURST:
             self.last = self._values(), length(parameters)
         self.count += 1
         if not (self.is_stuck or self.is_random) and (self.count in FIRST_CHECKS or self.count % PERIOD == 0):
-            excess, words = (0.0, "") if has_arrived else self._worst(parameters, FAR)
+            excess, words = (0.0, "") if has_arrived else self._worst(parameters, everything(), FAR)
             self.strikes = self.strikes + 1 if excess > max(1.0, self.least_excess / 2) else 0
             self.least_excess = math.inf if excess <= 1 else min(excess, self.least_excess)
-            if self.strikes >= PATIENCE:
+            if self.strikes >= PATIENCE and self._can_return(parameters, everything()):
+                self.strikes, self.least_excess = 0, math.inf
+            elif self.strikes >= PATIENCE:
                 self.is_stuck = True
                 _warn(f"After {self.count} steps, {words}")
 
-    def at_end(self, parameters: Parts) -> None:
-        excess, words = self._worst(parameters or [torch.zeros(1, requires_grad=True)], 0.0)
+    def _can_return(self, parameters: Parts, everything: Parts) -> bool:
+        """Long steps can keep a run off constraints that are within reach. A pull that is then undone tells."""
+        here = [tensor.clone() for tensor in parameters]
+        try:
+            ExactKeeper(self.closures).finish(parameters)
+            return self._worst(parameters, everything, FAR)[0] <= 1
+        except FloatingPointError:
+            return False
+        finally:
+            assign(parameters, here)
+
+    def at_end(self, parameters: Parts, everything: Parts) -> None:
+        excess, words = self._worst(parameters or [torch.zeros(1, requires_grad=True)], everything, 0.0)
         if excess > 1:
             _warn(f"At the final point, {words}")
 
-    def _worst(self, parameters: Parts, share: float) -> tuple[float, str]:
+    def _with_frozen(self, units: Units, everything: Parts) -> Units:
+        """A frozen parameter has rounding errors too."""
+        try:
+            with thawed(everything):
+                tensors = [tensor for tensor in everything if tensor.requires_grad]
+                whole = measure(self.closures, tensors, torch.Generator(tensors[0].device))[1]
+        except (FloatingPointError, RuntimeError):  # It may have been frozen because it has no derivative.
+            return units
+        return Units(units.weights, units.scales.maximum(whole.scales), max(units.epsilon, whole.epsilon))
+
+    def _worst(self, parameters: Parts, everything: Parts, share: float) -> tuple[float, str]:
         """The largest violation over what is allowed, which is rounding error or this share of the row's scale."""
         try:
             at, units = self._measure(parameters)
@@ -116,16 +142,22 @@ class Watch:
             return math.inf, "the constraints or their derivatives are not finite."
         is_inequality = at.evaluated.is_inequality
         missed = at.values.clamp(min=0).where(is_inequality, at.values.abs())
-        excess = (missed / units.tolerances.maximum(share * units.scales)).where(missed > 0, 0.0)
-        row = int(excess.argmax())
-        name = f"inequality {row - int((~is_inequality).sum())}" if is_inequality[row] else f"equality {row}"
+        at.release()
+
+        def excess_in(units: Units) -> Tensor:
+            return (missed / units.tolerances.maximum(share * units.scales)).where(missed > 0, 0.0)
+
+        excess = excess_in(units)
+        if excess.max() > 1 and {*map(id, everything)} != {*map(id, parameters)}:
+            excess = excess_in(self._with_frozen(units, everything))
+        row = int(missed.where(excess > 1, 0.0).argmax())
         if self.is_random:
             cause = "They are random; see sampled=True."
         elif not units.scales[row] > 0:
             cause = "No parameter that may move changes it here. Unfreeze one, or start elsewhere."
         else:
             cause = CAUSES
-        return float(excess[row]), (
+        return float(excess.max()), (
             f"{int((excess > 1).sum())} of {len(excess)} constraints are not met: "
-            f"{name} is off by {float(missed[row]):.3g}. {cause}"
+            f"{name_of(row, is_inequality)} is off by {float(missed[row]):.3g}. {cause}"
         )
