@@ -109,7 +109,9 @@ def test_active_slack_repeated_and_missing_inequalities_beside_an_equality():
         return torch.cat([(rare - 0.2).repeat(10), -rare - 1])
 
     fit = Fit(gap, limits)
-    assert fit.run(500).finish() == pytest.approx(full_batch(gap, limits), abs=0.1)
+    with pytest.warns(ConstraintWarning, match="1 of 12 .* not settled: number 0"):
+        assert fit.run(500).finish() == pytest.approx(full_batch(gap, limits), abs=0.1)
+    assert gap(fit.w, EVERY_ROW) > 3 * fit.report.standard_errors[0]  # The warning is true.
     assert fit.report.multipliers[1] > 0
     assert fit.report.multipliers[-1] == pytest.approx(0, abs=1e-4)
     errors = fit.report.values - torch.cat([gap(fit.w, EVERY_ROW), limits(fit.w, EVERY_ROW)])

@@ -19,6 +19,9 @@ from itsqp_exp.torch.sampled_estimates import FEWEST_SAMPLES, Estimates, share_o
 from itsqp_exp.torch.sampled_multipliers import SLOW_FORGETTING, Multipliers
 
 CLEARLY = 4.0  # Standard errors. Noise alone then raises the alarm for one constraint in 15,000.
+# The feedback holds the mean of the samples within its noise of the target. A row has not settled if that mean is off
+# by this many times the noise, and the value by this many standard errors, which a drift inflates.
+UNSETTLED_NOISES, UNSETTLED_ERRORS = 3.0, 2.0
 
 
 def _write(x: Tensor, parameters: list[Tensor]) -> None:
@@ -154,6 +157,15 @@ class SampledKeeper:
             return (
                 f"Whether sampled constraint number {int(unknown[0])} holds is unknown: it had a value in fewer than "
                 f"{FEWEST_SAMPLES} of the steps that count. Train for longer, or use larger minibatches if it was NaN."
+            )
+        lag = (self._estimates.mean + self._estimates.offset()) * values.sign()
+        is_unsettled = (lag > UNSETTLED_NOISES * self._estimates.noise()) & (missed > UNSETTLED_ERRORS * errors)
+        if is_unsettled.any():
+            worst = int((missed / errors).where(is_unsettled, 0).argmax())
+            return (
+                f"{int(is_unsettled.sum())} of {len(values)} sampled constraints have not settled: number {worst} is "
+                f"{values[worst]:.3g} with a standard error of {errors[worst]:.2g}. Train for longer. For a rare "
+                "group, let the closure draw its own minibatch from that group."
             )
         return ""
 
