@@ -8,6 +8,7 @@ defaults:
 
 noise: 1e-2
 noise_model: gaussian
+constraint_noise: 0.0
 beta: null # the solver's
 seed: 0
 iterations: 10000

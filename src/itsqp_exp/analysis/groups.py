@@ -11,9 +11,10 @@ from itsqp_exp.analysis import words
 SETTING = [
     "study", "problem_set", "problems_id", "problems_version", "backend", "budget", "budget_unit", "early_stop",
     "scale", "noise_model", "objective_factor", "constraint_factor", "variable_factor", "estimate_batch",
+    "constraint_noise",
 ]  # fmt: skip
 _USUAL = {"early_stop": True, "scale": False, "noise_model": "gaussian", "objective_factor": 1.0}
-_USUAL |= {"constraint_factor": 1.0, "variable_factor": 1.0, "estimate_batch": 2000}
+_USUAL |= {"constraint_factor": 1.0, "variable_factor": 1.0, "estimate_batch": 2000, "constraint_noise": 0.0}
 # The same for people to read: `set_name` stands for the columns on the problems.
 NAMED = ["study", "set_name", "budget", "budget_unit", *_USUAL]
 _UNNAMED_STUDY = "default"

@@ -41,7 +41,8 @@ def with_entrants(study: pd.DataFrame) -> pd.DataFrame:
 
 def _row(label: str, runs: pd.DataFrame, refused_problems: set[str]) -> dict[str, object]:
     solved = estimate(100 * runs.groupby("problem").solved.mean(), np.mean)
-    loosely = is_solved(runs.final_infeasibility, runs.final_kkt, runs.kkt_target, feasible=LOOSELY_FEASIBLE)
+    loose = np.maximum(LOOSELY_FEASIBLE, runs.feasibility_target)
+    loosely = is_solved(runs.final_infeasibility, runs.final_kkt, runs.kkt_target, loose)
     return {
         "method": label,
         _SOLVED: solved.value,

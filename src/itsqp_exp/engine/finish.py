@@ -8,6 +8,7 @@ from itsqp_exp.solvers.averaging import NoiseMeter, TailAverage, steepest_descen
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.limited_average import LimitedAverage
 from itsqp_exp.solvers.restoration import Restoration
+from itsqp_exp.solvers.sampled_average import SampledAverage
 
 
 class AveragedFinish(Record):
@@ -28,7 +29,7 @@ class AveragedFinish(Record):
         if it._has_gradient:
             it._has_gradient = 0
             self.add(it)
-        self.spent = max(it.k + 1, it.samples if self.counts_samples else 0)
+        self.spent = max(it.k + 1, max(it.samples, it.constraint_samples) if self.counts_samples else 0)
         return True
 
     def start(self, it: Iterate) -> None:
@@ -54,3 +55,16 @@ class LimitedFinish(AveragedFinish):
 
     def finish(self, it: Iterate) -> None:
         self.limited.finish(it, True)
+
+
+class SampledFinish(AveragedFinish):
+    """The same with sampled constraints, of which it also sees those that the method was given, and draws none."""
+
+    def start(self, it: Iterate) -> None:
+        self.sampled = SampledAverage(it)
+
+    def add(self, it: Iterate) -> None:
+        self.sampled.add(self.x, it._gradient, it.c, it.J, self.spent)
+
+    def finish(self, it: Iterate) -> None:
+        self.sampled.finish(it)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish
+from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish, SampledFinish
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
 from itsqp_exp.linalg.vectors import copy, dot
@@ -29,9 +29,10 @@ class Loop(Record):
         self.max_samples = settings.sample_budget or 2**62
         self.previous_x, self.previous_samples = it.x.copy(), 0  # The last iterate that was finite.
         self.start = it.x.copy()
+        self.constraint_samples = 0  # Those that steps have used; one drawn at the last iterate is not.
         self.averages = settings.finish == "average" and not method.ends_averaged()
         counts_samples = settings.sample_budget is not None
-        finish = LimitedFinish if it.has_limits else AveragedFinish
+        finish = SampledFinish if it.sampled else LimitedFinish if it.has_limits else AveragedFinish
         self.average = Box(finish(it, self.previous_x, counts_samples) if self.averages else None)
         self.started = False
         self.ending = RUNNING
@@ -57,7 +58,8 @@ class Loop(Record):
 
     def has_more(self) -> bool:
         it = self.it
-        return self.ending == RUNNING and it.k < it.budget and it.samples < self.max_samples and not self.report.done
+        has_samples = it.samples < self.max_samples and it.constraint_samples <= self.max_samples
+        return self.ending == RUNNING and it.k < it.budget and has_samples and not self.report.done
 
     def before_step(self) -> None:
         copy(self.it.x, self.previous_x)
@@ -65,10 +67,11 @@ class Loop(Record):
 
     def after_step(self) -> None:
         it = self.it
-        if it.samples > self.max_samples:  # The budget cannot pay for this step, so it does not count.
+        if max(it.samples, it.constraint_samples) > self.max_samples:  # The budget cannot pay for this step.
             copy(self.previous_x, it.x)
             it.samples = self.max_samples = self.previous_samples
             return
+        self.constraint_samples = it.constraint_samples
         self.watcher.after_step(it, self.report)
         if self.report.rank_deficient:
             copy(self.previous_x, it.x)

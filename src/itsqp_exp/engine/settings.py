@@ -32,6 +32,7 @@ class Settings:
     finish: Literal["own", "average"] = "own"
     variable_factor: Positive = 1.0
     error_bars: bool = False
+    constraint_noise: NonNegative = 0.0
 
     def __post_init__(self) -> None:
         check_fields(self)

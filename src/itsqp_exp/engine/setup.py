@@ -2,6 +2,7 @@
 
 import copy
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
 from itsqp_exp.linalg.vectors import norm_inf
 from itsqp_exp.native.record import Vector
+from itsqp_exp.problems.constraint_sampler import ConstraintSampler
 from itsqp_exp.problems.models import Model, NativeModel
 from itsqp_exp.problems.oracle import Oracle
 from itsqp_exp.problems.problem import Problem
@@ -23,7 +25,7 @@ from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method, takes_limits
 from itsqp_exp.solvers.registry import takers_of_limits
 
-NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM, VERDICT_STREAM = range(5)
+NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM, VERDICT_STREAM, CONSTRAINT_STREAM, MEANS_STREAM = range(7)
 LARGEST_SCALED_GRADIENT = 100.0
 
 
@@ -57,22 +59,33 @@ def _variable_factors(problem: Problem, largest: float) -> Vector | None:
     return np.exp(abs(np.log(largest)) * generator(0, problem.name, UNITS_STREAM).uniform(-1.0, 1.0, problem.n))
 
 
-def first_iterate(problem: Problem, settings: Settings, native: bool) -> Iterate:
-    """On the problem's kernels if `native`, else on its callables."""
+def first_iterate(problem: Problem, settings: Settings, native: bool, measures: bool = False) -> Iterate:
+    """On the problem's kernels if `native`, else on its callables.
+
+    One that `measures` is in the problem's own units, and has the true constraints if the problem knows them.
+    """
+    if measures:
+        settings = replace(settings, variable_factor=1.0, constraint_noise=0.0, scale=False)
+    is_own = problem.constraint_sample is not None and not (measures and problem.has_true_constraints)
     factors = _variable_factors(problem, settings.variable_factor)
+    noise, own = (generator(settings.seed, problem.name, stream) for stream in (NOISE_STREAM, METHOD_STREAM))
+    is_sampled, stream = is_own or settings.constraint_noise, MEANS_STREAM if measures else CONSTRAINT_STREAM
+    rng = generator(settings.seed, problem.name, stream) if is_sampled else own  # A generator takes time to make.
+    sampler = ConstraintSampler(problem, is_own, settings.constraint_noise, rng)
     H, M = (Identity() if function is None else Symmetric() for function in (problem.hessian, problem.preconditioner))
     jacobians: tuple[Any, Any]
     if native and problem.kernels:
-        model: Model = NativeModel(problem, problem.kernels, factors)
+        model: Model = NativeModel(problem, sampler, problem.kernels, factors)
         structure = structure_of(problem.kernels.pattern)
         jacobians = PatternJacobian(structure), PatternJacobian(structure)
     else:
-        model = Model(problem, factors)
+        model = Model(problem, sampler, factors)
         jacobians = MatrixJacobian(problem.m, problem.n, M), MatrixJacobian(problem.m, problem.n, M)
-    noise, own = (generator(settings.seed, problem.name, stream) for stream in (NOISE_STREAM, METHOD_STREAM))
     oracle = Oracle(model, problem.n, settings.noise, settings.noise_model)
     x0 = problem.x0 if factors is None else problem.x0 * factors
     it = Iterate(x0, oracle, jacobians, (H, M), (noise, own), settings.budget)
+    if sampler.is_on:
+        sampler.draw()  # So that not even `start` can see the true constraints.
     _rescale(it, settings)
     return it
 

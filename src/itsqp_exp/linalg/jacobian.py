@@ -62,3 +62,7 @@ class Jacobian(Record, ABC):
     @abstractmethod
     def distance(self, other: "Jacobian") -> float:
         """The Frobenius norm of J - other, for another Jacobian of the same problem."""
+
+    @abstractmethod
+    def blend(self, other: "Jacobian", share: float) -> None:
+        """Move this share of the way to another Jacobian of the same problem. A share of 1 needs no entries yet."""

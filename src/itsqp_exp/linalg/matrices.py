@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from itsqp_exp.errors import Refusal
 from itsqp_exp.linalg.dense import DenseFactor
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.operator import OperatorFactor
@@ -15,6 +16,7 @@ from itsqp_exp.native.record import Vector
 # A sparse matrix with at most this many entries, zeros included, is faster as an array.
 SMALL = 2_500
 _PROBES = 16
+NO_OPERATORS = "Sampled constraints need the Jacobian's entries; return an array or a sparse matrix, not an operator."
 
 
 class Factor(Protocol):
@@ -109,6 +111,11 @@ class MatrixJacobian(Jacobian):
 
     def distance(self, other: Any) -> float:
         return float(np.linalg.norm(row_norms(self.held[0] - other.held[0], 2.0)))
+
+    def blend(self, other: Any, share: float) -> None:
+        if isinstance(other.held[0], LinearOperator):
+            raise Refusal(NO_OPERATORS)
+        self.update(other.held[0] if share == 1.0 else self.held[0] + share * (other.held[0] - self.held[0]))
 
 
 def row_norms(matrix: Any, order: float) -> Any:

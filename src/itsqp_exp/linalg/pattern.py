@@ -190,3 +190,8 @@ class PatternJacobian(Jacobian):
         for k in range(self.values.size):
             total += (self.values[k] - other.values[k]) ** 2
         return float(np.sqrt(total))
+
+    def blend(self, other: Any, share: float) -> None:
+        for k in range(self.values.size):
+            self.values[k] = other.values[k] + (0.0 if share == 1.0 else (1.0 - share) * (self.values[k] - other.values[k]))
+        self.changed()

@@ -2,7 +2,7 @@
 
 Both models shift equalities to c = 0, and multiply the constraints by `row_factors` once `rescaled` is set. They take
 points whose entries are those of the problem times `x_factors`. The objective and its gradients stay in the problem's
-own units.
+own units. Where the `sampler` is on, c and J are those of its present sample.
 """
 
 from typing import Any
@@ -12,14 +12,15 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, clip, divide, draw_normal, multiply, pick
 from itsqp_exp.native.kernel import call
 from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.problems.constraint_sampler import ConstraintSampler
 from itsqp_exp.problems.problem import Kernels, Problem
 
 
 class Model(Record):
     """Evaluates the Python callables. They get a copy of x, so they may keep or change it."""
 
-    def __init__(self, problem: Problem, x_factors: Vector | None = None) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, sampler: ConstraintSampler, x_factors: Vector | None = None) -> None:
+        self.problem, self.sampler = problem, sampler
         self.has_gradient = problem.gradient is not None
         self.is_random = problem.sample is not None
         self.row_factors = np.ones(problem.m)
@@ -55,19 +56,29 @@ class Model(Record):
         return pick(self.sides, self.x_lower, self.x_upper, own, own)
 
     def adjusted(self, c: Vector) -> Vector:
+        if self.sampler.deviation > 0.0:
+            add_scaled(c, 1.0, self.sampler.value_noise, c)
         if self.shifted:
             add_scaled(c, -1.0, self.targets, c)
         return multiply(c, self.row_factors, c) if self.rescaled else c
 
+    def own_sample(self, x: Vector) -> Any:
+        assert self.problem.constraint_sample is not None
+        return self.problem.constraint_sample(self.own_point(x).copy(), np.random.default_rng(self.sampler.seed))
+
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        out[:] = self.problem.constraints(self.own_point(x).copy())
+        out[:] = self.own_sample(x)[0] if self.sampler.is_own else self.problem.constraints(self.own_point(x).copy())
         return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
-        self.constraints(x, c)
-        matrix = self.problem.jacobian(self.own_point(x).copy())
+        if self.sampler.is_own:
+            c[:], matrix = self.own_sample(x)
+            self.adjusted(c)
+        else:
+            self.constraints(x, c)
+            matrix = self.problem.jacobian(self.own_point(x).copy())
         factors = self.row_factors if self.rescaled else None, self.x_units if self.stretched else None
-        J.update(matrix if hasattr(matrix, "shape") else np.asarray(matrix), *factors)
+        J.update(self.sampler.with_entry_noise(matrix if hasattr(matrix, "shape") else np.asarray(matrix)), *factors)
 
     def in_own_units(self, y: Vector, out: Vector) -> Vector:
         """y over the factors that multiply the constraints."""
@@ -103,24 +114,30 @@ class Model(Record):
 class NativeModel(Model):
     """Evaluates the kernels; fit for compiled code."""
 
-    def __init__(self, problem: Problem, kernels: Kernels, x_factors: Vector | None = None) -> None:
-        super().__init__(problem, x_factors)
-        self.linear = kernels.linear
+    def __init__(
+        self, problem: Problem, sampler: ConstraintSampler, kernels: Kernels, x_factors: Vector | None = None
+    ) -> None:
+        super().__init__(problem, sampler, x_factors)
+        self.linear = kernels.linear and not sampler.is_on
         self.w, self.value = np.zeros(kernels.draws), np.zeros(1)
-        self.constraint_kernel, self.linearization_kernel = kernels.constraints.load(), kernels.linearization.load()
+        exact = kernels.constraints, kernels.linearization
+        pair = (kernels.sampled_constraints, kernels.sampled_linearization) if sampler.is_own else exact
+        self.constraint_kernel, self.linearization_kernel = (code.load() if code else 0 for code in pair)
         self.objective_kernel, self.gradient_kernel, self.sample_kernel = (
             code.load() if code else 0 for code in (kernels.objective, kernels.gradient, kernels.sample)
         )
 
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        call(self.constraint_kernel, self.own_point(x), x, out, out)
+        call(self.constraint_kernel, self.own_point(x), self.sampler.w, out, out)
         return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
         if self.linear and J.filled:
             self.constraints(x, c)
             return
-        call(self.linearization_kernel, self.own_point(x), x, c, J.values)
+        call(self.linearization_kernel, self.own_point(x), self.sampler.w, c, J.values)
+        if self.sampler.deviation > 0.0:
+            add_scaled(J.values, 1.0, self.sampler.entry_noise, J.values)
         J.changed()
         self.adjusted(c)
         if self.rescaled:

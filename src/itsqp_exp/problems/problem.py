@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from itsqp_exp.errors import InputError
+from itsqp_exp.errors import InputError, notify_once
 from itsqp_exp.native.kernel import MachineCode
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.limits import Limits, read_limits
+from itsqp_exp.problems.variation import varies
 
 
 class Kernels(NamedTuple):
@@ -21,11 +22,13 @@ class Kernels(NamedTuple):
     pattern: sparse.csr_array
     linear: bool
     draws: int
-    constraints: MachineCode
-    linearization: MachineCode  # c, and J's entries in the pattern's order
+    constraints: MachineCode | None
+    linearization: MachineCode | None  # c, and J's entries in the pattern's order
     objective: MachineCode | None
     gradient: MachineCode | None
     sample: MachineCode | None
+    sampled_constraints: MachineCode | None = None  # The first two, for one w.
+    sampled_linearization: MachineCode | None = None
 
 
 def _no_constraints(x: Vector) -> Vector:
@@ -49,12 +52,16 @@ class Problem:
     gradient:       x -> the true gradient. It measures errors; no method sees it without noise.
     objective:      x -> the true objective, for the results.
     sample:         (x, rng) -> one stochastic gradient, with all its randomness taken from rng.
-    replayable:     False if `sample` ignores rng, so that a draw cannot be repeated.
+    replayable:     False if `sample` or `constraint_sample` ignores rng, so that a draw cannot be repeated.
     hessian:        x -> the H of the tangential step; anything that supports `H @ p`.
     preconditioner: x -> a positive definite M near (J J')^-1, for iterative solves.
     definition:     text that changes when the problem does; part of a job's identity.
     x_lower, x_upper: bounds, outside which no function is called. A number or n of them; None is no limit.
     c_lower, c_upper: likewise for the constraints. With neither, all are equalities: constraints(x) = 0.
+    constraint_sample: (x, rng) -> (values, Jacobian) of one sample, for constraints that hold in the mean. Methods
+                    then see only this. `constraints` and `jacobian` are the true means, and measure errors; without
+                    them a large batch does.
+    pattern:        a CSR array with the entries of J that `constraint_noise` disturbs; by default, those it stores.
     """
 
     name: str
@@ -73,6 +80,8 @@ class Problem:
     x_upper: Any = None
     c_lower: Any = None
     c_upper: Any = None
+    constraint_sample: Callable[[Vector, np.random.Generator], Any] | None = None
+    pattern: sparse.csr_array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         start = np.array(self.x0, dtype=np.float64, ndmin=1)
@@ -112,12 +121,35 @@ class Problem:
 
     @cached_property
     def m(self) -> int:
-        return int(np.size(self.constraints(self.x0.copy())))
+        return int(np.size(self.constraints(self.x0.copy()) if self.has_true_constraints else self._first_sample()[0]))
+
+    @property
+    def has_true_constraints(self) -> bool:
+        """False if the constraints are known only through `constraint_sample`."""
+        return self.constraint_sample is None or self.constraints is not _no_constraints
+
+    def _first_sample(self) -> tuple[Any, Any]:
+        assert self.constraint_sample is not None
+        pair = self.constraint_sample(self.x0.copy(), np.random.default_rng(0))
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise InputError(f"`constraint_sample` of {self.name} must return the pair (values, Jacobian).")
+        return pair[0], pair[1]
+
+    def first_linearization(self) -> tuple[Any, Any]:
+        """c and J at x0; or one fixed sample of them, if that is all there is."""
+        if self.has_true_constraints:
+            return self.constraints(self.x0.copy()), self.jacobian(self.x0.copy())
+        return self._first_sample()
 
     def check(self) -> None:
-        """Evaluate everything at x0. Raises InputError if a shape is wrong."""
+        """Evaluate everything at x0. Raises InputError if a shape is wrong, and warns of undeclared randomness."""
         x, n, m = self.x0.copy(), self.n, self.limits.c_lower.size
-        found = {"constraints": (np.shape(self.constraints(x)), (m,)), "jacobian": (np.shape(self.jacobian(x)), (m, n))}
+        found: dict[str, tuple[object, object]] = {}
+        if self.has_true_constraints:
+            c, J = self.first_linearization()
+            found |= {"constraints": (np.shape(c), (m,)), "jacobian": (np.shape(J), (m, n))}
+        if self.constraint_sample:
+            found["constraint_sample"] = tuple(map(np.shape, self._first_sample())), ((m,), (m, n))
         if self.gradient:
             found["gradient"] = np.shape(self.gradient(x)), (n,)
         if self.sample:
@@ -125,6 +157,14 @@ class Problem:
         for name, (shape, expected) in found.items():
             if shape != expected:
                 raise InputError(f"`{name}` of {self.name} returns shape {shape}; it must return {expected}.")
+        self.warn_if_random()
+
+    def warn_if_random(self) -> None:
+        if self.kernels is None and self.has_true_constraints and varies(self.constraints, self.jacobian, self.x0):
+            notify_once(
+                f"The constraints of {self.name} change from call to call at one point, but `constraints` and "
+                "`jacobian` must be exact. If they are to hold in the mean, give `constraint_sample` instead."
+            )
 
 
 def repeat_last_constraint(problem: Problem) -> Problem:
@@ -133,16 +173,20 @@ def repeat_last_constraint(problem: Problem) -> Problem:
         return problem
     rows = np.append(np.arange(problem.m), problem.m - 1)
 
-    def jacobian(x: Vector) -> Any:
-        matrix = problem.jacobian(x)
+    def repeated(matrix: Any) -> Any:
         if isinstance(matrix, LinearOperator):
             return sparse.linalg.aslinearoperator(sparse.eye_array(problem.m, format="csr")[rows]) @ matrix
         return (sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix))[rows]
 
+    changes: dict[str, Any] = {"pattern": None if problem.pattern is None else repeated(problem.pattern)}
+    if problem.has_true_constraints:
+        changes["constraints"] = lambda x: repeated(problem.constraints(x))
+        changes["jacobian"] = lambda x: repeated(problem.jacobian(x))
+    if sample := problem.constraint_sample:
+        changes["constraint_sample"] = lambda x, rng: tuple(map(repeated, sample(x, rng)))
     return replace(
         problem,
-        constraints=lambda x: np.asarray(problem.constraints(x))[rows],
-        jacobian=jacobian,
+        **changes,
         preconditioner=None,
         definition=problem.definition + "+repeated",
         kernels=None,

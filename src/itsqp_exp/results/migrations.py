@@ -1,10 +1,18 @@
 """Brings a table of an earlier format up to the present one, in memory. The files stay as they are."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
 from itsqp_exp.results import schema
-from itsqp_exp.scoring.criteria import Status, kkt_target
+from itsqp_exp.scoring.criteria import FEASIBLE, Status, kkt_target
+
+
+def _with_columns(table: pa.Table, added: dict[str, Any]) -> pa.Table:
+    for name, values in added.items():
+        table = table.append_column(name, pa.array(values, schema.RESULTS.field(name).type))
+    return table
 
 
 def _from_1(table: pa.Table) -> pa.Table:
@@ -25,13 +33,16 @@ def _from_1(table: pa.Table) -> pa.Table:
         "refused": old["status"] == Status.RANK_DEFICIENT.value,
         "traceback": [""] * table.num_rows,
     }
-    for name, values in added.items():
-        table = table.append_column(name, pa.array(values, schema.RESULTS.field(name).type))
-    return table
+    return _with_columns(table, added)
+
+
+def _from_2(table: pa.Table) -> pa.Table:
+    exact = {"constraint_noise": 0.0, "constraint_samples": 0, "feasibility_target": FEASIBLE}
+    return _with_columns(table, {name: [value] * table.num_rows for name, value in exact.items()})
 
 
 def migrate(table: pa.Table, version: int) -> pa.Table:
     """Raises KeyError if a column of that format is missing."""
-    if version == 1:
-        table = _from_1(table)
+    for step in (_from_1, _from_2)[version - 1 :]:
+        table = step(table)
     return table.select(schema.RESULTS.names)

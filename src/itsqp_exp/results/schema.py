@@ -1,8 +1,8 @@
-"""Format 2 of the result files. docs/results.md explains each column."""
+"""Format 3 of the result files. docs/results.md explains each column."""
 
 import pyarrow as pa
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METADATA_KEY = b"itsqp_exp"
 
 _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
@@ -23,6 +23,7 @@ JOB_COLUMNS = {
     "scale": _FLAG,
     "finish": _TEXT,
     "noise_model": _TEXT,
+    "constraint_noise": _REAL,
     "objective_factor": _REAL,
     "constraint_factor": _REAL,
     "variable_factor": _REAL,
@@ -44,6 +45,7 @@ SOLVE_COLUMNS = {
     "status": _TEXT,
     "iterations": _WHOLE,
     "gradient_samples": _WHOLE,
+    "constraint_samples": _WHOLE,
     "best_iteration": _WHOLE,
     "best_infeasibility": _REAL,
     "best_kkt": _REAL,
@@ -51,6 +53,7 @@ SOLVE_COLUMNS = {
     "final_kkt": _REAL,
     "final_objective": _REAL,
     "kkt_target": _REAL,
+    "feasibility_target": _REAL,
     "solved": _FLAG,
     "samples_to_solve": _REAL,
     "kkt_estimated": _FLAG,

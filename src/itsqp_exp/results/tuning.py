@@ -13,9 +13,11 @@ import pandas as pd
 from itsqp_exp.errors import InputError
 from itsqp_exp.results.reading import load_results
 from itsqp_exp.results.store import Store
-from itsqp_exp.scoring.criteria import FEASIBLE
 
-_CONDITIONS = ["noise", "noise_model", "budget", "finish", "objective_factor", "constraint_factor", "variable_factor"]
+_CONDITIONS = [
+    "noise", "noise_model", "constraint_noise", "budget", "finish",
+    "objective_factor", "constraint_factor", "variable_factor",
+]  # fmt: skip
 
 
 def whole_set(label: str) -> str:
@@ -37,7 +39,7 @@ def best_settings(table: pd.DataFrame) -> pd.DataFrame:
     Ties go to the smaller mean logarithm of the factor by which the final points miss being solved.
     """
     miss = np.log10(
-        np.maximum(table.final_infeasibility / FEASIBLE, table.final_kkt / table.kkt_target)
+        np.maximum(table.final_infeasibility / table.feasibility_target, table.final_kkt / table.kkt_target)
         .fillna(np.inf)
         .clip(1, 1e12)
     )
@@ -76,9 +78,10 @@ def tuned_setting(
         raise InputError(f"seed={job['seed']} was used for tuning in tuned_on={study}; report on other seeds.")
     best = by_conditions.get(tuple(job[key] for key in conditions))
     if best is None or job["solver"] not in set(best.solver):
+        preset = "tuning_sampled" if job["constraint_noise"] else "tuning_limits" if on_part else "tuning"
         raise InputError(
             f"tuned_on={study} has no runs of {job['solver']} at noise={job['noise']:g} with these problems, this "
-            f"budget and finish={job['finish']}; run +experiment=tuning{'_limits' * on_part} with the same keys first."
+            f"budget and finish={job['finish']}; run +experiment={preset} with the same keys first."
         )
     row = best[best.solver == job["solver"]].iloc[0]
     return {**json.loads(row.solver_options), "beta": float(row.beta)}, bool(row.scale)

@@ -33,6 +33,7 @@ class Config:
     problems: Any = field(default_factory=dict)
     noise: float = MISSING
     noise_model: str = MISSING
+    constraint_noise: float = MISSING
     beta: float | None = MISSING
     seed: int = MISSING
     iterations: int = MISSING

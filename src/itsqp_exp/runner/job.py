@@ -128,6 +128,6 @@ def make_job(
         "problems_version": identity.version,
     }
     del columns["iterations"], columns["sample_budget"]
-    columns["noise"] = abs(settings.noise)  # -0.0 is 0.0.
+    columns |= {"noise": abs(settings.noise), "constraint_noise": abs(settings.constraint_noise)}  # -0.0 is 0.0.
     columns["job_id"] = digest(json.dumps([columns, parameters, compiled], sort_keys=True))
     return Job(target, parameters, problems, settings, columns, compiled, provenance)

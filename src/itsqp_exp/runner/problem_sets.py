@@ -204,7 +204,10 @@ def _values_at_start(problem: Problem) -> bytes:
         value = problem.objective(x) if problem.objective else 0.0
         with np.errstate(over="ignore"):
             random = problem.sample and not problem.replayable
-            values = np.hstack([x, problem.constraints(x), value, 0.0 if random else gradient])
+            c = problem.constraints(x)
+            if problem.constraint_sample and problem.replayable:
+                c = np.append(c, problem.constraint_sample(x, np.random.default_rng(0))[0])
+            values = np.hstack([x, c, value, 0.0 if random else gradient])
             return values.astype(np.float32).tobytes() + problem.limits.as_bytes()
     except InputError:
         raise

@@ -22,7 +22,7 @@ from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.job import Job, method_at
 from itsqp_exp.runner.judging import judged
 from itsqp_exp.runner.targets import GIVEN
-from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.scoring.criteria import Status, feasibility_target
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method
@@ -67,7 +67,8 @@ def _solve_or_record(problem: Problem, method: Method, job: Job) -> tuple[dict[s
     An exception costs this one solve, unless it is the disk's fault or a debugger's exit.
     """
     sizes = {"n": problem.n, "m": 0, "inequalities": 0, "bounds": 0}
-    failed = partial(Outcome, Status.ERROR.value, kkt_target=job.settings.target())
+    feasible = float(feasibility_target(job.settings.constraint_noise, job.settings.budget))
+    failed = partial(Outcome, Status.ERROR.value, kkt_target=job.settings.target(), feasibility_target=feasible)
     try:
         sizes |= {"m": problem.m, **problem.limits.counts()}
         outcome = solve(problem, method, job.settings, job.compiled)

@@ -16,6 +16,10 @@ SOLVED_IN_WORDS = (
     f"A run is solved if its final point has infeasibility at most {FEASIBLE:g} and a KKT error of at most "
     f"max({LEAST_TARGET:g}, {FLOORS:g} sqrt(variance / K))."
 ).replace("e-0", "e-")
+SAMPLED_IN_WORDS = (
+    f"With sampled constraints, the infeasibility may be {FLOORS:g} sqrt(constraint_noise / K), and the variance "
+    "includes constraint_noise |y|², with y the least-norm multipliers."
+)
 
 
 class Status(StrEnum):
@@ -43,10 +47,15 @@ def kkt_target(variance: Any, budget: Any) -> Any:
     return np.maximum(LEAST_TARGET, FLOORS * floor(variance, budget))
 
 
+def feasibility_target(variance: Any, budget: Any) -> Any:
+    """The infeasibility that counts as solved. `variance` is that of a sampled constraint's value; 0 if exact."""
+    return np.maximum(FEASIBLE, FLOORS * floor(variance, budget))
+
+
 def stationary(target: float) -> float:
     """The KKT error that counts as converged: the paper's, unless that would stop a run short of being solved."""
     return min(STATIONARY, target)
 
 
-def is_solved(infeasibility: Any, kkt: Any, target: Any, feasible: float = FEASIBLE) -> Any:
+def is_solved(infeasibility: Any, kkt: Any, target: Any, feasible: Any = FEASIBLE) -> Any:
     return (infeasibility <= feasible) & (kkt <= target)

@@ -7,7 +7,7 @@ from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import Report
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
-from itsqp_exp.scoring.criteria import FEASIBLE, kkt_target, stationary
+from itsqp_exp.scoring.criteria import FEASIBLE, feasibility_target, kkt_target, stationary
 from itsqp_exp.scoring.endings import is_infeasible_stationary
 from itsqp_exp.solvers.iterate import Iterate
 
@@ -18,10 +18,11 @@ TAU_START, TAU_SIGMA, TAU_EPSILON = 1.0, 0.1, 0.01
 class Monitor(Record):
     """A loop's watcher that adds, to its history, all that takes the true gradient.
 
-    It measures on `it`, which is the method's own iterate unless the variables have other units there.
+    It measures on `it`, which is the method's own iterate unless that has other units or sampled constraints.
     """
 
-    def __init__(self, it: Iterate, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, it: Iterate, settings: Settings, rng: np.random.Generator, is_apart: bool = False) -> None:
+        self.is_apart = is_apart
         self.it, self.region, self.zero = it, it._region.another(), np.zeros(it.n)
         self.oracle, self.model, self.rng = it._oracle, it._model, rng
         self.history = History(it, settings.marks())
@@ -31,6 +32,7 @@ class Monitor(Record):
         self.measures = self.model.has_gradient or self.batch > 0
         self.target = float(kkt_target(settings.noise, settings.budget))
         self.stationary = stationary(self.target)
+        self.feasible = float(feasibility_target(settings.constraint_noise, settings.budget))
         self.infeasibility, self.kkt = np.inf, np.inf  # At the current iterate; kkt is NaN if not measured.
         self.best_x, self.best_iteration = it.x.copy(), 0
         self.best_infeasibility, self.best_kkt = np.inf, np.inf
@@ -52,6 +54,15 @@ class Monitor(Record):
         self.variance = total / (max(1, self.batch - 1) * x.size)
         return mean
 
+    @compiled_once
+    def estimate_constraints(self, it: Iterate) -> None:
+        """Replace the sample in c and J by the mean of a large batch."""
+        for count in range(2, self.batch + 1):
+            it.draw_constraints()
+            it.J.blend(it.jacobian_at(it.x, self.work_m), 1.0 / count)
+            add_scaled(it.c, 1.0 / count, add_scaled(self.work_m, -1.0, it.c, self.work_m), it.c)
+        it.c_norm = norm(it._region.violation(it.c, it.violation))
+
     def lagrangian_gradient(self, it: Iterate) -> Vector:
         """P grad f, which is Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
 
@@ -68,13 +79,18 @@ class Monitor(Record):
     @compiled_once
     def observe(self, seen: Iterate, final: bool) -> bool:
         it, products = self.it, self.it.J.products
-        if seen._model.stretched:
+        if self.is_apart:
             copy(seen._model.own_point(seen.x), it.x)
             it.k, it.samples = seen.k, seen.samples
+            if it.sampled and not self.history.is_due(it, final):  # An estimate is too dear for every iterate.
+                self.infeasibility, self.kkt = np.inf, np.nan
+                return True
             it.refresh()
+            if it.sampled:
+                self.estimate_constraints(it)
         self.infeasibility, self.kkt = self.history.violation(it), np.nan
         traced = self.history.is_due(it, final)
-        feasible = self.infeasibility <= FEASIBLE
+        feasible = self.infeasibility <= self.feasible
         candidate = feasible or self.infeasibility < self.best_infeasibility
         if self.measures and (traced or (self.model.has_gradient and (candidate or self.every_iterate))):
             residual = self.lagrangian_gradient(it)
@@ -82,7 +98,7 @@ class Monitor(Record):
             self.history.products += it.J.products - products
             if not np.isfinite(self.kkt):
                 return False
-            if candidate and (not feasible or self.best_infeasibility > FEASIBLE or self.kkt < self.best_kkt):
+            if candidate and (not feasible or self.best_infeasibility > self.feasible or self.kkt < self.best_kkt):
                 self.best_iteration, self.best_infeasibility, self.best_kkt = it.k, self.infeasibility, self.kkt
                 copy(it.x, self.best_x)
             if feasible and self.kkt <= self.target:
@@ -105,7 +121,7 @@ class Monitor(Record):
         it = self.it
         self.history.after_step(seen, report)
         if np.isnan(report.tau):
-            if self.oracle.has_true_gradient and not seen._model.stretched:
+            if self.oracle.has_true_gradient and not self.is_apart:
                 self.update_tau(it, report.v)
             if self.history.has_row(it):
                 self.history.tau[self.history.rows - 1] = self.tau

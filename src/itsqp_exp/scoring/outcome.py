@@ -9,11 +9,9 @@ from itsqp_exp.engine.loop import NOT_FINITE, Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import Status, is_solved, kkt_target, stationary
+from itsqp_exp.scoring.criteria import FEASIBLE, Status, is_solved, stationary
 from itsqp_exp.scoring.endings import effective_samples, status_of
-
-# Samples for the variance of a problem's own randomness.
-VARIANCE_BATCH = 200
+from itsqp_exp.scoring.targets import targets
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,8 @@ class Outcome:
     has_interval: bool = False
     coverage: float = np.nan
     interval_width: float = np.nan
+    constraint_samples: int = 0
+    feasibility_target: float = FEASIBLE
 
     def __repr__(self) -> str:
         errors = f"final_kkt={self.final_kkt:.3g}, final_infeasibility={self.final_infeasibility:.3g}"
@@ -74,30 +74,19 @@ class Outcome:
         return plot(self)
 
 
-def _own_variance(loop: Loop) -> float:
-    """Of the problem's own samples at the final point, per entry, but at most their mean square at x0.
-
-    Without that cap, a run that blows up would loosen its own test as fast as its error grows.
-    """
-    monitor = loop.watcher
-    if not (monitor.model.is_random and monitor.measures):
-        return 0.0
-    monitor.batch = VARIANCE_BATCH
-    if monitor.model.has_gradient:
-        monitor.estimate_gradient(monitor.it.x)
-    variance, mean = monitor.variance, monitor.estimate_gradient(monitor.model.problem.x0.copy())
-    return float(min(variance, monitor.variance + mean @ mean / mean.size or np.inf))
-
-
 def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, message: str = "") -> Outcome:
     """Of a loop that has ended, with a `Monitor` as its watcher."""
     it, monitor, history = loop.it, loop.watcher, loop.watcher.history
     finite = loop.ending != NOT_FINITE
     trace = history.columns() | {"kkt": monitor.traced_kkt[: history.rows]}
-    target = float(kkt_target(settings.noise + (_own_variance(loop) if finite else 0.0), settings.budget))
-    solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target)
-    status = status_of(loop.ending, monitor.stuck, is_solved(monitor.infeasibility, monitor.kkt, stationary(target)))
-    if monitor.model.is_random and history.rows and is_solved(trace["infeasibility"][0], trace["kkt"][0], target):
+    target, feasible = targets(loop, settings, finite)
+    solved = finite and is_solved(monitor.infeasibility, monitor.kkt, target, feasible)
+    stuck = monitor.stuck and monitor.infeasibility > feasible
+    status = status_of(loop.ending, stuck, is_solved(monitor.infeasibility, monitor.kkt, stationary(target), feasible))
+    solved_rows = is_solved(trace["infeasibility"], trace["kkt"], target, feasible)
+    # With sampled constraints the whole target is known only now, and so only the traced iterates can be held to it.
+    first_solved = trace["gradient_samples"][solved_rows & it.sampled].min(initial=monitor.samples_to_solve)
+    if monitor.model.is_random and history.rows and solved_rows[0]:
         name = monitor.model.problem.name
         notify_once(f"The start of {name} already counts as solved: its samples are too noisy for this budget.")
     sums = monitor.sum_jtc_squared, monitor.sum_c, monitor.sum_lagrangian_squared
@@ -115,8 +104,8 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         kkt_target=target,
         solved=bool(solved),
         refused=status == Status.RANK_DEFICIENT,
-        samples_to_solve=min(monitor.samples_to_solve, float(it.samples) if solved else np.inf),
-        kkt_estimated=not monitor.model.has_gradient,
+        samples_to_solve=min(float(first_solved), float(it.samples) if solved else np.inf),
+        kkt_estimated=not monitor.model.has_gradient or monitor.it.sampled,
         min_rank=history.min_rank,
         jacobian_products=it.J.products + it._other_J.products - (history.products if monitor.it is it else 0),
         factorizations=it.J.factorizations + it._other_J.factorizations,
@@ -131,4 +120,6 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         best_x=monitor.best_x,
         trace=trace,
         effective_samples=effective_samples(loop),
+        constraint_samples=loop.constraint_samples,
+        feasibility_target=feasible,
     )

@@ -24,12 +24,10 @@ from itsqp_exp.solvers.registry import make_method
 
 def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> Loop:
     it, method = prepare(problem, method, settings, native)
-    own = (
-        it
-        if settings.variable_factor == 1.0
-        else first_iterate(problem, replace(settings, variable_factor=1.0), native)
-    )
-    return Loop(it, method, Monitor(own, settings, generator(settings.seed, problem.name, WATCHER_STREAM)), settings)
+    is_apart = settings.variable_factor != 1.0 or it.sampled
+    own = first_iterate(problem, settings, native, measures=True) if is_apart else it
+    monitor = Monitor(own, settings, generator(settings.seed, problem.name, WATCHER_STREAM), is_apart)
+    return Loop(it, method, monitor, settings)
 
 
 def _read_arguments(problem: Any, method: Any, settings: Settings, keys: dict[str, Any]) -> tuple[Any, Any, Settings]:
@@ -60,6 +58,7 @@ def solve(
     Errors in the caller's own code come through.
     """
     task, chosen, settings = _read_arguments(problem, method, settings or Settings(), keys)
+    task.warn_if_random()
     is_large = task.has_limits and task.n > DENSE_LIMITS  # The compiled projection is dense.
     plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()

@@ -12,6 +12,7 @@ from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.newton.parts import Part, Parts
 from itsqp_exp.solvers.newton.search import NewtonSearch
 from itsqp_exp.solvers.newton.stopping import Stopping
+from itsqp_exp.solvers.sampled.search import SampledSearch
 from itsqp_exp.solvers.step_sizes import StepSizes
 
 # The metric is dense, and a step with it costs n^2 (n + m) operations.
@@ -43,7 +44,9 @@ class Auto(Method):
     def start(self, it: Iterate) -> None:
         self.search: Any
         metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
-        if metric == "learned":
+        if it.sampled:
+            self.search = SampledSearch(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
+        elif metric == "learned":
             self.search = NewtonSearch(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
         elif metric == "none" and not it.has_limits:
             self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)

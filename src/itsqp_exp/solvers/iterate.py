@@ -1,11 +1,14 @@
 """All that a method sees of a problem."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.krylov import Identity
+from itsqp_exp.linalg.matrices import MatrixJacobian
+from itsqp_exp.linalg.pattern import PatternJacobian
 from itsqp_exp.linalg.vectors import apart_from, copy, norm, require_sizes
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
@@ -24,6 +27,8 @@ class Iterate(Record):
     H, M:             the tangential step's matrix, and the preconditioner; both I unless given.
     rng:              for the method's own random choices.
     samples:          the gradient samples spent so far.
+    sampled:          whether the constraints can only be sampled. c and J are then a fresh sample at each iterate.
+    constraint_samples: the number of those so far.
     replayable:       whether `resample_at` really repeats the last sample.
     has_values:       whether `mean_value_at` works.
 
@@ -53,7 +58,9 @@ class Iterate(Record):
         self._region = (Limits if self.has_limits else Equalities)(self.x, self.c, self.J, lower, upper)
         self.violation = np.zeros(self.m) if self.has_limits else self.c
         self._moved = True  # A step that leaves x alone may clear it, which saves evaluating x again.
-        self.samples = 0
+        self.samples, self.constraint_samples = 0, 0
+        self.sampled = self._model.sampler.is_on
+        self._draws_constraints = self.sampled  # A method that draws its own samples, and ignores c and J, clears it.
         self.replayable = oracle.model.problem.replayable
         self.has_values = oracle.model.problem.objective is not None
         self._work, self._spare = np.zeros((2, self.n))
@@ -111,7 +118,14 @@ class Iterate(Record):
         x = self._region.inside(self.x)
         self._oracle.mean_hessian(x, self.x_lower, self.x_upper, batch, self.rng, self._work, out)
 
+    def draw_constraints(self) -> None:
+        """Take a fresh sample of the constraints for the next two calls, if they are sampled. c and J stay."""
+        if self.sampled:
+            self.constraint_samples += 1
+            self._model.sampler.draw()
+
     def constraints_at(self, x: Vector, out: Vector) -> Vector:
+        """The constraints at another point. Sampled ones repeat their last sample where they can, at no cost."""
         require_sizes(x, self.n, out, self.m)
         return self._model.constraints(self._argument(x, out), out)
 
@@ -120,6 +134,11 @@ class Iterate(Record):
         require_sizes(x, self.n, c, self.m)
         self._model.linearize(self._argument(x, c), c, self._other_J)
         return self._other_J
+
+    def new_jacobian(self) -> Jacobian:
+        """An empty one of J's kind, for a mean of samples. Call it in `start`."""
+        J: Any = self.J
+        return PatternJacobian(J.structure) if isinstance(J, PatternJacobian) else MatrixJacobian(J.m, J.n, self.M)
 
     def violation_norm(self, c: Vector) -> float:
         """The 2-norm of the violations of these constraint values."""
@@ -152,6 +171,8 @@ class Iterate(Record):
         self._oracle.has_true_gradient = False
         if self.has_limits:
             copy(self._region.inside(self.x), self.x)
+        if self._draws_constraints:
+            self.draw_constraints()
         self._model.linearize(self.x, self.c, self.J)
         self._model.update_matrices(self.x, self.H, self.M)
         self.c_norm = norm(self._region.violation(self.c, self.violation))

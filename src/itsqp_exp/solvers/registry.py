@@ -26,6 +26,8 @@ METHODS = {
     "tssqp": Entry("tssqp.Tssqp", "reconstructed: arXiv:2408.16656", _FULL_RANK),
     "spd": Entry("primal_dual.Spd", "reconstructed: Jin and Wang, 2022"),
     "mlalm": Entry("primal_dual.Mlalm", "reconstructed: Shi, Wang and Wang, 2025"),
+    "ssl_alm": Entry("ssl_alm.SslAlm", "authors' code: humancompatible/train"),
+    "nupi": Entry("nupi.Nupi", "authors' code: cooper-org/cooper"),
     "sqp_al": Entry("sqp_al.SqpAl", "authors' code: arXiv:2102.05320", _FULL_RANK + _VALUES + "; repeatable samples"),
     "trust_region": Entry("trust_region.TrustRegion", "authors' code: arXiv:2211.15943"),
     "adswitch": Entry("adswitch.Adswitch", "reconstructed: arXiv:2510.16390"),

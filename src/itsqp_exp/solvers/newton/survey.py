@@ -106,13 +106,18 @@ class Survey(Record):
         copy(self.base, self.first)
         return self.far if self.at_far else self.near
 
+    def lagrangian(self, it: Iterate, g: Vector) -> Vector:
+        """Its gradient at the point last returned, as a new vector."""
+        if not norm_inf(self.y) > 0.0:
+            return g.copy()
+        J = it.jacobian_at(self.far if self.at_far else self.near, self.c)
+        total = J.transpose_times(self.y, np.empty(it.n))
+        return add_scaled(g, 1.0, total, total)
+
     @compiled_once
     def take(self, it: Iterate, g: Vector) -> Vector:
         """Note the mean gradient at the point last returned, and return the next, unless `index` reaches `count`."""
-        i, last = self.index, g.copy()
-        if norm_inf(self.y) > 0.0:
-            J = it.jacobian_at(self.far if self.at_far else self.near, self.c)
-            add_scaled(last, 1.0, J.transpose_times(self.y, np.empty(it.n)), last)
+        i, last = self.index, self.lagrangian(it, g)
         is_finite = np.isfinite(norm_inf(last))
         if is_finite and not self.at_far:
             self.at_far = True
@@ -143,8 +148,14 @@ class Survey(Record):
         is_faint = odd < FAINT * self.wanted and LENGTHENING * length < self.longest[self.index]
         return LENGTHENING * self.tries if is_faint else 1.0
 
-    @compiled_once
     def conclude(self, metric: Metric, has_doubt: bool) -> None:
+        self.write(metric, has_doubt)
+
+    @compiled_once
+    def write(self, metric: Metric, has_doubt: bool) -> bool:
+        """False if the measurements are of no use."""
         r, curvature = self.count, self.curvature
-        if curvature.fit(self.directions[:r], self.changes[:r], self.noise[:r], self.lengths[:r]):
+        has_fit = curvature.fit(self.directions[:r], self.changes[:r], self.noise[:r], self.lengths[:r])
+        if has_fit:
             curvature.write(metric, self.P, self.face.limits.free, self.sizes, has_doubt and self.is_central)
+        return has_fit

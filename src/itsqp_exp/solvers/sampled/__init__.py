@@ -1,0 +1,1 @@
+"""The searches of `auto` for constraints that can only be sampled."""
