@@ -65,6 +65,10 @@ class Units(Record):
         if factor > OUTGROWN:
             scaled(factor, self.base, self.base)
 
+    def widen(self, x0: Vector) -> None:
+        """Raise all guesses toward the start's largest entry, in case its small ones only stand for zero."""
+        scaled(max(1.0, min(OUTGROWN, norm_inf(x0 / self.base))), self.base, self.base)
+
     @compiled_once
     def learn_domain(self, x: Vector, trial: Vector, gradient: Vector) -> bool:
         """A variable whose gradient ceased to be finite as it crossed zero is measured by its own magnitude."""

@@ -105,11 +105,13 @@ class SampledSearch(NewtonSearch):
             self.sample(APPROACH, self.approach.point, self.approach.count)
 
     def go_on_approaching(self, it: Iterate) -> None:
-        approach, track = self.approach, self.track
+        approach, track, attempt = self.approach, self.track, self.approach.attempt
         is_over = approach.advance(it, self.guide, self.reading, self.batch.is_finite)
+        if approach.attempt > attempt:
+            self.units.widen(approach.x0)
         if track.last_count:
             it.x, it._moved = track.x, True
-            self.units.renew(it, it.x, self.noise)
+        self.units.renew(it, it.x, self.noise)
         if is_over:
             self.path.assign(track)
             self.sample(FIRST_POINT, it.x, 2 * approach.count)

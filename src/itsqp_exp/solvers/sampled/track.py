@@ -3,12 +3,16 @@
 import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply, norm_inf, scaled
+from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 MEMORY = 60.0  # The most samples that earlier estimates of a variance count for.
 TELLING_BATCH, FALLEN = 4, 0.01  # A batch of so many, with a variance below this share, shows that the noise has fallen.
-CHANCE = 12.0  # The most that a squared error exceeds its variance by chance.
+# A squared error exceeds its variance by the first factor rarely, and by the second never. Between them, a long mean is
+# given up only if the move can explain the misfit: one false alarm would cost all its samples.
+RARELY, NEVER = 12.0, 36.0
+BEND = 3.0  # A row may miss its linearization by this many times its length, times the square of the move in the sizes.
+LONG = 10.0  # A mean is long beside a batch that is this many times smaller.
 
 
 class Reading(Record):
@@ -99,7 +103,7 @@ class Track(Record):
     def move_to(self, reading: Reading, sizes: Vector) -> None:
         """Take in a batch, and go to its point."""
         self.learn_noise(reading)
-        self.merge_values(reading, True)
+        self.merge_values(reading, sizes, True)
         self.merge_jacobians(reading, sizes, True)
         copy(reading.x, self.x)
         for i in range(self.c.size):
@@ -109,7 +113,7 @@ class Track(Record):
     @compiled_once
     def stay(self, reading: Reading, sizes: Vector) -> None:
         """Take from a batch elsewhere what it says about the present point."""
-        self.merge_values(reading, False)
+        self.merge_values(reading, sizes, False)
         self.merge_jacobians(reading, sizes, False)
 
     def learn_noise(self, reading: Reading) -> None:
@@ -123,7 +127,7 @@ class Track(Record):
             self.weight[i] = min(MEMORY, total)
 
     @compiled_once
-    def merge_values(self, reading: Reading, moves: bool) -> None:
+    def merge_values(self, reading: Reading, sizes: Vector, moves: bool) -> None:
         """The value that is carried over gets the error of its slopes, and any misfit that chance does not explain."""
         d = reading.x - self.x
         for i in range(self.c.size):
@@ -135,8 +139,11 @@ class Track(Record):
             rise = 0.5 * (dot(self.last_J[i], d) + dot(reading.J[i], d))
             carried = 0.5 * self.row_variance(i, d) * (1.0 / self.last_count + new) / variance
             misfit = reading.c[i] - self.c[i] - rise
-            if misfit * misfit > CHANCE * variance * (own + new + carried):
-                carried += CHANCE * misfit * misfit / variance
+            surprise = misfit * misfit / (variance * (own + new + carried))
+            if surprise > RARELY:
+                turn = abs(dot(reading.J[i], d) - dot(self.last_J[i], d))
+                bend = turn + BEND * norm(reading.J[i] * sizes) * norm(d / sizes) ** 2
+                carried += RARELY * (misfit * misfit if surprise > NEVER or bend > abs(misfit) else 0.0) / variance
             own, new = (own + carried, new) if moves else (own, new + carried)
             gain = 1.0 / (1.0 + new / own)
             self.c[i] = reading.c[i] - (1.0 - gain) * misfit if moves else self.c[i] + gain * misfit
@@ -148,7 +155,7 @@ class Track(Record):
         for i in range(self.c.size):
             variance, change = self.row_variance(i, sizes), (reading.J[i] - self.J[i]) * sizes
             misfit = max(misfit, dot(change, change) / variance) if variance > 0.0 else misfit
-        if misfit > CHANCE * (own + new):
+        if misfit > (NEVER if LONG * own < new else RARELY) * (own + new):
             own, new = (own + misfit, new) if moves else (own, new + misfit)
         for i in range(self.c.size):
             gain = 1.0 / (1.0 + new / own) if norm_inf(self.variance[i, :-1]) > 0.0 else 1.0 * moves
