@@ -14,7 +14,7 @@ hydra:
       seed: range(3)
       finish: own,average
     grids:
-      - solver: itsqp,itsqp_inexact,tssqp,ssqp,ssqpl,spd,mlalm,sqp_al,trust_region,adswitch,slsqp,trust_constr
+      - solver: itsqp,itsqp_inexact,tssqp,ssqp,ssqpl,spd,mlalm,ssl_alm,nupi,sqp_al,trust_region,adswitch,slsqp,trust_constr
       - { solver: auto, finish: own } # It averages by itself.
       # At the budget that its authors allow it, with their cap on the batch.
       - { solver: sqp_al, solver.max_batch: 100000, sample_budget: 10000000, tuned_on: "null" }

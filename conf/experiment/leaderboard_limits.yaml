@@ -16,5 +16,5 @@ hydra:
       noise: 1e-2
       finish: own,average
     grids:
-      - { solver: "itsqp,ssqp,ssqpl,spd,mlalm,slsqp,trust_constr", scale: true }
+      - { solver: "itsqp,ssqp,ssqpl,spd,mlalm,ssl_alm,nupi,slsqp,trust_constr", scale: true }
       - { solver: auto, finish: own, tuned_on: "null", solver.averaging: adaptive } # its one setting

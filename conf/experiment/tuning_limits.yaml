@@ -34,5 +34,13 @@ hydra:
         problems: cutest_bounds
         beta: 3e-4,1e-3,3e-3,1e-2,3e-2,1e-1,3e-1
         solver.a: 1e-4,1e-3,1e-2,0.1,0.5
+      - solver: ssl_alm
+        problems: cutest_inequalities
+        beta: 1e-3,3e-3,1e-2,3e-2,1e-1
+        solver.rho: 0.1,1,10
+        solver.eta: 0.05,0.5
+        solver.mu: 0,2
+      - { solver: nupi, problems: cutest_inequalities, beta: "1e-3,3e-3,1e-2,3e-2,1e-1", solver.ki: "0.01,0.1,1", solver.kp: "0.1,1,10" }
+      - { solver: "ssl_alm,nupi", problems: cutest_bounds, beta: "3e-4,1e-3,3e-3,1e-2,3e-2,1e-1,3e-1" }
       - { solver: "slsqp,trust_constr", solver.batch: "100,300,1000", solver.restart: "true,false" }
       - { solver: "slsqp,trust_constr", solver.batch: 30, solver.restart: true }

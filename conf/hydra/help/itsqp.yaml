@@ -28,6 +28,7 @@ template: |
       problems._target_     module.function that returns your own Problem, or a list of them
     noise=1e-2              the variance of the gradient noise; 0 is allowed
     noise_model=gaussian    or correlated, relative, heavy_tailed
+    constraint_noise=0      the variance of the noise in constraint values and Jacobians
     beta                    the step size; by default the solver's
     seed=0                  with the problem's name, it fixes the noise
     iterations=10000        the budget

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from itsqp_exp.scoring.criteria import FEASIBLE
 
 PUBLISHED = {"itsqp": 1e-3, "itsqp_inexact": 1e-3, "ssqp": 1.0, "ssqpl": 1.0}
 _CASE = ["label", "noise", "problem"]
@@ -11,8 +10,10 @@ _CASE = ["label", "noise", "problem"]
 
 def winners(group: pd.DataFrame) -> pd.DataFrame:
     """For each solver, noise and problem, the beta that the best-iterate rule picks from the seed averages."""
-    means = group.groupby([*_CASE, "beta"], as_index=False)[["best_infeasibility", "best_kkt"]].mean()
-    means["violation"] = np.maximum(means.best_infeasibility, FEASIBLE)
+    means = group.groupby([*_CASE, "beta"], as_index=False)[
+        ["best_infeasibility", "best_kkt", "feasibility_target"]
+    ].mean()
+    means["violation"] = np.maximum(means.best_infeasibility, means.feasibility_target)
     return means.sort_values(["violation", "best_kkt"], kind="stable").groupby(_CASE).head(1)[[*_CASE, "beta"]]
 
 

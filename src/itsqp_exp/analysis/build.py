@@ -117,6 +117,7 @@ def build_report(output_dir: Path, study: str | None = None) -> None:
             raise InputError(f"study={study} has no results in {output_dir}. {suggest(study, table.study.unique())}")
         table = table[table.study == study]
     comparisons, report = _comparisons(table), Report(output_dir / "figures")
+    report.has_sampled_constraints = bool(table.constraint_samples.any())
     with FileLock(output_dir / ".figures.lock"), style.theme():
         for index, group in enumerate(comparisons[:MAX_COMPARISONS]):
             part = Part(group, groups.describe(group), _suffix(index), output_dir, everything)

@@ -60,8 +60,9 @@ class Verdict(NamedTuple):
 
 
 def in_scope(rows: pd.DataFrame) -> bool:
-    """Whether all problems are of the kind that the paper treats: equality constraints, and nothing else."""
-    return bool((rows.inequalities + rows.bounds == 0).all() and ((rows.m > 0) | endings.failed(rows)).all())
+    """Whether all problems are of the kind that the paper treats: exact equality constraints, and nothing else."""
+    others = rows.inequalities + rows.bounds + rows.constraint_samples
+    return bool((others == 0).all() and ((rows.m > 0) | endings.failed(rows)).all())
 
 
 def applies(group: pd.DataFrame) -> bool:

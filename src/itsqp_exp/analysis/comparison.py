@@ -40,7 +40,7 @@ def _add_figure_1(report: Report, part: Part) -> dict[str, pd.DataFrame]:
     readings = {"published" if as_published else "shown": rows}
     caption = f"Figure 1, drawn as in the paper. {BOXES} A run that fails counts with its best iterate."
     if not claims.in_scope(group):
-        caption += " The paper treats equality constraints alone, so these runs test none of its claims."
+        caption += " The paper treats exact equality constraints alone, so these runs test none of its claims."
     if len(rows) < len(group):
         readings["tuned"] = betas.tuned(group)
         caption += " Each method is at the paper's β or, where that was not run, at the one that wins most problems."

@@ -15,6 +15,8 @@ _TITLES = {
     "itsqp_inexact": "ITSQP inexact",
     "sqp_al": "SQP-AL",
     "trust_region": "Trust region",
+    "ssl_alm": "SSL-ALM",
+    "nupi": "nuPI",
     "slsqp": "SciPy SLSQP",
     "trust_constr": "SciPy trust-constr",
 } | {name: name.upper() for name in ("ssqp", "ssqpl", "tssqp", "spd", "mlalm", "adswitch")}

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from itsqp_exp.analysis import explorer, headings, style
 from itsqp_exp.files import write_atomically
 from itsqp_exp.results.export import format_cell, to_csv, to_latex
-from itsqp_exp.scoring.criteria import SOLVED_IN_WORDS
+from itsqp_exp.scoring.criteria import SAMPLED_IN_WORDS, SOLVED_IN_WORDS
 
 _MANIFEST = ".generated"
 
@@ -43,6 +43,7 @@ class Report:
         self.findings: list[tuple[str, str, int]] = []
         self.sections: list[Section] = []
         self.written: list[str] = []
+        self.has_sampled_constraints = False
         self.scope = ""  # Ends each finding while it is set, for a study's second and later sections.
 
     def write(self, name: str, data: bytes) -> None:
@@ -100,7 +101,7 @@ class Report:
         page = environment.from_string(_source("report.html")).render(
             findings=self.findings,
             sections=self.sections,
-            solved_in_words=SOLVED_IN_WORDS,
+            solved_in_words=" ".join([SOLVED_IN_WORDS] + [SAMPLED_IN_WORDS] * self.has_sampled_constraints),
             explorer=explorer_data,
             scripts=[explorer.library(), _source("explorer.js")] if explorer_data["views"] else [],
         )

@@ -28,7 +28,7 @@ _COLOURS = {
     for solver, colour in {
         "itsqp": "#0173b2", "ssqp": "#de8f05", "ssqpl": "#029e73", "auto": "#d55e00", "itsqp_inexact": "#cc78bc",
         "tssqp": "#ca9161", "adswitch": "#fbafe4", "trust_region": "#949494", "sqp_al": "#c9bd1b", "spd": "#56b4e9",
-        "mlalm": "#332288", "slsqp": "#882255", "trust_constr": "#44aa99",
+        "mlalm": "#332288", "slsqp": "#882255", "trust_constr": "#44aa99", "ssl_alm": "#661100", "nupi": "#6699cc",
     }.items()
 }  # fmt: skip
 _SPARE = ["#aa4499", "#999933", "#117733", "#cc6677", "#555555", "#88ccee", "#ddcc77"]

@@ -16,6 +16,7 @@ from itsqp_exp.interface.differences import STEP, Differences
 from itsqp_exp.interface.precision import RESOLUTION, with_redundancy_restored
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.limits import read_limits
+from itsqp_exp.problems.variation import varies
 
 MAX_DIFFERENCE_ENTRIES = 10_000_000  # A rough Jacobian is made dense.
 DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
@@ -30,6 +31,7 @@ class Block(NamedTuple):
     lower: Vector
     upper: Vector
     rough: bool  # The Jacobian comes from finite differences, or in single precision.
+    is_fixed: bool = False  # A LinearConstraint, which cannot be random.
 
 
 def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, tuple[Any, Any], tuple[Any, ...]]:
@@ -68,7 +70,8 @@ def _block(constraint: Any, name: str, x0: Vector, box: Box) -> Block:
         return as_matrix(jac(x.copy(), *args), (size, x0.size), f"The Jacobian of {name}")
 
     if callable(jac):
-        return Block(name, values, jacobian, lower, upper, getattr(jac(x0.copy(), *args), "dtype", None) == np.float32)
+        is_single = getattr(jac(x0.copy(), *args), "dtype", None) == np.float32
+        return Block(name, values, jacobian, lower, upper, is_single, isinstance(constraint, LinearConstraint))
     if not isinstance(jac, str | bool | None) or jac not in DIFFERENCES:
         raise InputError(f"The `jac` of {name} must be a function of x; for a fixed matrix, use a LinearConstraint.")
     return Block(name, values, Differences(values, x0, box), lower, upper, rough=True)
@@ -140,6 +143,15 @@ class Constraints:
         """What rounding may add to each entry of J @ steps."""
         return RESOLUTION * (np.abs(J) @ np.abs(steps)) if self.rough else np.zeros(self.m)
 
+    def random_blocks(self, x: Vector) -> list[Block]:
+        """Those whose values, or given Jacobian, differ between a few calls at x."""
+        blocks = [(block, isinstance(block.jacobian, Differences)) for block in self.blocks if not block.is_fixed]
+        return [
+            block
+            for block, lacks in blocks
+            if varies(block.values, None if lacks else block.jacobian, x, block.rough and not lacks)
+        ]
+
     def name(self, row: int) -> str:
         """How the caller would find one of the rows."""
         index = int(self.rows[row])
@@ -149,8 +161,8 @@ class Constraints:
             index -= block.lower.size
         return block.name if block.lower.size == 1 else f"row {index} of {block.name}"
 
-    def as_given(self, entries: Any) -> Any:
-        """An entry for each of the caller's rows, with zeros for those that have no limit."""
-        whole = np.zeros(self.given, entries.dtype)
+    def as_given(self, entries: Any, filler: float = 0.0) -> Any:
+        """An entry for each of the caller's rows, with the filler for those that have no limit."""
+        whole = np.full(self.given, filler, entries.dtype)
         whole[self.rows] = entries
         return whole

@@ -42,8 +42,8 @@ def without_noise(is_auto: bool) -> Ending:
     return Ending(CONVERGED.status, f"The point is feasible, and stationary to the tolerance. No noise showed.{advice}")
 
 
-def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool) -> Ending:
-    worst = f"the violation of {name} is {violation:.3g}"
+def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool, error: float = 0.0) -> Ending:
+    worst = f"the violation of {name} is {violation:.3g}" + f", with a standard error of {error:.2g}" * bool(error)
     if is_stuck:
         return Ending(
             Status.INFEASIBLE_STATIONARY.value,
@@ -74,10 +74,30 @@ def not_stationary(entry: int, has_stalled: bool) -> Ending:
     )
 
 
+def _two_digits(samples: float) -> int:
+    return int(round(samples, 1 - math.floor(math.log10(samples))))
+
+
+def feasibility_unknown(name: str, error: float, samples: float) -> Ending:
+    return Ending(
+        INCONCLUSIVE,
+        f"The noise is too large to tell whether the limits on {name} are met: its standard error is {error:.2g}. "
+        f"That takes about {_two_digits(samples):,} samples: raise maxiter, or use larger batches.",
+        _two_digits(samples),
+    )
+
+
+def undeclared(name: str) -> str:
+    return (
+        f"{name} changes from call to call at one point, but is taken to be exact, so the result cannot be trusted. If "
+        "it is to hold in the mean, set options['sampled_constraints'] to True."
+    )
+
+
 def inconclusive(samples: float, is_least: bool, starts_at_zero: bool) -> Ending:
     """`is_least` if no slope or curvature has shown at all, so that the need can only be bounded from below."""
     hint = " If the solution may be 0, start at a point of typical size instead, which tells what counts as small."
-    rounded = int(round(samples, 1 - math.floor(math.log10(samples))))
+    rounded = _two_digits(samples)
     return Ending(
         INCONCLUSIVE,
         "The point is feasible, but the noise is too large to tell whether it is stationary. That takes "

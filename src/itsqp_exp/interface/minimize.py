@@ -6,24 +6,28 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
 from itsqp_exp.engine.drive import run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.errors import InputError
+from itsqp_exp.interface import messages
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
-from itsqp_exp.interface.differences import tentative
+from itsqp_exp.interface.differences import Differences, tentative
 from itsqp_exp.interface.domain import Domain
 from itsqp_exp.interface.options import Options, read_options
 from itsqp_exp.interface.result import Result
 from itsqp_exp.interface.task import Task, read_task
 from itsqp_exp.interface.verdict import Demands, Run, judge
+from itsqp_exp.linalg.matrices import NO_OPERATORS
+from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import Status
-from itsqp_exp.scoring.endings import effective_samples, status_of
+from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.method import Method
@@ -32,11 +36,13 @@ from itsqp_exp.solvers.registry import method_class
 
 def _problem(task: Task, hessian: Any, options: Options) -> Problem:
     objective, constraints = task.objective, task.constraints
+    rows: dict[str, Any] = {"constraints": constraints.values, "jacobian": constraints.jacobian}
+    if options.sampled_constraints and constraints.m:
+        rows = {"constraint_sample": lambda x, rng: (constraints.values(x), constraints.jacobian(x))}
     return Problem(
         "minimize",
         task.x0,
-        constraints.values,
-        constraints.jacobian,
+        **rows,
         objective=objective.value if objective.fun else None,
         sample=objective.gradient,
         replayable=False,
@@ -47,6 +53,22 @@ def _problem(task: Task, hessian: Any, options: Options) -> Problem:
         c_lower=constraints.lower,
         c_upper=constraints.upper,
     )
+
+
+def _check_randomness(task: Task, x: Vector, options: Options) -> str:
+    """The warning for a random constraint that was not declared so. A declared one must have its Jacobian."""
+    with np.errstate(all="ignore"):
+        blocks = task.constraints.random_blocks(x)
+    if not options.sampled_constraints:
+        return messages.undeclared(blocks[0].name) if blocks else ""
+    for block in blocks:
+        if isinstance(block.jacobian, Differences):
+            raise InputError(
+                f"{block.name} is random, so differences cannot stand in for its Jacobian; give its `jac`."
+            )
+    if task.constraints.m and isinstance(task.constraints.jacobian(x), LinearOperator):
+        raise InputError(NO_OPERATORS)
+    return ""
 
 
 def _keep_within_domain(loop: Loop, task: Task) -> None:
@@ -83,6 +105,7 @@ def _ended(loop: Loop, was_stopped: bool) -> Run:
         method.done,
         effective_samples(loop),
         isinstance(method, Auto),
+        effective_constraint_samples=effective_constraint_samples(loop),
     )
 
 
@@ -100,12 +123,13 @@ def minimize(
     callback: Any = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimize an expectation subject to bounds and exact constraints, which may be redundant.
+    """Minimize an expectation subject to bounds and constraints, which may be redundant.
 
     fun:         x -> a value; may be None. It is reported and checked against `jac`, or differenced without one.
     jac:         x -> one stochastic gradient; or True if `fun` returns (value, gradient).
     bounds:      `Bounds`, or a (lower, upper) pair for each variable. No function is called outside them.
-    constraints: dicts, LinearConstraint or NonlinearConstraint, alone or in a list.
+    constraints: dicts, LinearConstraint or NonlinearConstraint, alone or in a list. They are exact, unless
+                 options['sampled_constraints'] says that each call returns a sample, and that they hold in the mean.
     hess, hessp: the H of the tangential step, positive definite on the Jacobian's null space.
     tol:         the relative KKT error that counts as stationary when there is no noise; 1e-6.
     callback:    called after each step with x, with (x, state) or with `intermediate_result`; it stops
@@ -123,6 +147,8 @@ def minimize(
     hessian = read_hessian(hess, hessp, args, task.x0.size)
     if hessian and not isinstance(chosen, Decomposition | Auto):
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
+    if undeclared := _check_randomness(task, task.x0, common):
+        warnings.warn(undeclared, RuntimeWarning, stacklevel=2)
     loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
     if callable(jac) or jac is True:
         _keep_within_domain(loop, task)
@@ -130,29 +156,38 @@ def minimize(
     objective.domain = None
     it, final, history = loop.it, loop.final_x().copy(), loop.watcher.columns()
     run = _ended(loop, stopped)
-    demands = Demands(tol, common.constraint_tol, common.check_samples, common.check_derivatives)
+    if not (undeclared or common.sampled_constraints) and (undeclared := _check_randomness(task, final, common)):
+        warnings.warn(undeclared, RuntimeWarning, stacklevel=2)  # Noise that grows with x may vanish at the start.
+    demands = Demands(
+        tol, common.constraint_tol, common.check_samples, common.check_derivatives, common.sampled_constraints
+    )
     with np.errstate(all="ignore"):
         has_diverged = fun and run.status == Status.DIVERGED
         value = float(tentative(objective.value)(final) if has_diverged else history["objective"][-1])
         is_undefined = bool(fun and np.isnan(value) and np.isfinite(history["objective"][0]))
         verdict = judge(task, run._replace(is_undefined=is_undefined), demands, it.M)
-        violation = float(rows.violations(final).max(initial=0.0))
+        c, errors = (verdict.means.c, verdict.means.errors) if verdict.means else (rows.values(final), np.zeros(rows.m))
+        violation = float(np.abs(c - np.clip(c, rows.lower, rows.upper)).max(initial=0.0))
     if verdict.warning:
         warnings.warn(verdict.warning, RuntimeWarning, stacklevel=2)
     ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
-    rank = -1 if run.status == Status.DIVERGED else it.J.rank()
+    if undeclared and ending.status == Status.CONVERGED:
+        ending = messages.Ending(messages.INCONCLUSIVE, "")
+    rank = -1 if run.status == Status.DIVERGED or it.sampled else it.J.rank()
     fields = dict(  # noqa: C408
         x=final,
         fun=value if fun else None,
         success=ending.status == Status.CONVERGED,
         status=ending.status,
-        message=f"{ending.message} {verdict.warning}".strip(),
+        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning))),
         samples_needed=ending.samples_needed,
         multipliers=rows.as_given(y[: it.m]),
         bound_multipliers=y[it.m :],
         active_constraints=rows.as_given(sides[: it.m]),
         active_bounds=sides[it.m :],
         constr_violation=violation,
+        constraint_values=rows.as_given(c, np.nan),
+        constraint_standard_errors=rows.as_given(errors, np.nan),
         kkt_error=verdict.kkt_error,
         kkt_standard_error=verdict.kkt_standard_error,
         rank=rank if rank >= 0 else None,

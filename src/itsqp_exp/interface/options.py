@@ -27,6 +27,7 @@ class Options:
     check_derivatives: bool = True
     preconditioner: Any = None
     finish: str = "own"
+    sampled_constraints: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -1,10 +1,12 @@
 """Judges a final point from fresh gradients, with no true gradient, and in a way that no change of units alters."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from itsqp_exp.interface import messages
+from itsqp_exp.interface.constraint_means import Means, averaged
 from itsqp_exp.interface.contradictions import find_contradictions, is_harmless
 from itsqp_exp.interface.curvature import PRECISELY
 from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
@@ -14,6 +16,7 @@ from itsqp_exp.interface.feasibility import is_stuck, violated_row
 from itsqp_exp.interface.messages import Ending
 from itsqp_exp.interface.sample import GROUPS, Sample
 from itsqp_exp.interface.sizes import variable_sizes
+from itsqp_exp.interface.stand_in import StandIn
 from itsqp_exp.interface.sufficiency import samples_needed, suffices
 from itsqp_exp.interface.task import Task, is_finite
 from itsqp_exp.interface.unbounded import falls_forever
@@ -21,6 +24,8 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import LEAST_TARGET, Status
 
 CHECK_SHARE = 0.1  # Of the run's steps.
+CONSTRAINT_CHECKS = 2  # Samples of sampled constraints, for each of those gradients.
+RUN_OFF = 1e6  # Times the start: a linearization can show a problem to be unbounded only after a run this far.
 # Equal gradients that show a point to have no noise: after a method has found the same, and otherwise at most.
 TRIAL_IF_DONE, LONGEST_TRIAL = 8, 200
 # A run of so many steps is still moving if it has gone this far since its last traced iterate, in the variables' sizes.
@@ -41,6 +46,7 @@ class Run(NamedTuple):
     # Then an overflow is not the fault of a step size, and x has been pulled onto the constraints.
     is_auto: bool = False
     is_undefined: bool = False  # Whether `fun` is NaN at x, though not at the start.
+    effective_constraint_samples: float = 0.0
 
 
 class Demands(NamedTuple):
@@ -50,6 +56,7 @@ class Demands(NamedTuple):
     constraint_tol: float | None = None
     check_samples: int | None = None
     check_derivatives: bool = True
+    sampled_constraints: bool = False
 
 
 class Verdict(NamedTuple):
@@ -60,6 +67,7 @@ class Verdict(NamedTuple):
     kkt_error: float = np.inf
     kkt_standard_error: float = np.nan
     warning: str = ""
+    means: Means | None = None  # Of sampled constraints.
 
 
 def _unsettled(task: Task, x: Vector, ending: Ending) -> ErrorBars:
@@ -118,7 +126,10 @@ def _ending_if_feasible(evidence: Evidence, run: Run, demands: Demands) -> Endin
         if (downward := evidence.downward()) is not None:
             return messages.saddle(int(np.argmax(np.abs(downward))))
     passes = steepest is None and suffices(evidence)
-    if not run.was_stopped and (not passes or _may_be_fading(evidence)):
+    may_run_off = not demands.sampled_constraints or np.abs(run.x).max() > RUN_OFF * np.abs(point.task.x0).max(
+        initial=1.0
+    )
+    if may_run_off and not run.was_stopped and (not passes or _may_be_fading(evidence)):
         descent = -point.sizes * evidence.residual / (np.abs(evidence.residual).max() or 1.0)
         if (entry := _runaway(point.task, run, is_random, descent)) is not None:
             return messages.unbounded(entry)
@@ -139,6 +150,12 @@ def _with_caveats(run: Run, demands: Demands, sample: Sample) -> Ending:
     return messages.TOL_MISSED if demands.tol and run.is_auto and not run.is_done else messages.CONVERGED
 
 
+def _if_certain(bars: ErrorBars, demands: Demands) -> Ending:
+    """With sampled constraints `tol` stops no run, so the error bars say whether it was met."""
+    allowed = (demands.tol or np.inf) * np.maximum(1.0, np.abs(bars.x))
+    return messages.CONVERGED if (2.0 * bars.standard_errors <= allowed).all() else messages.TOL_MISSED
+
+
 def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
     """In the caller's units, with its standard error."""
     own, mean = point.in_own_units(), sample.mean()
@@ -149,11 +166,26 @@ def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
 
 def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) -> Verdict:
     """Call it with NumPy's warnings off: it probes where functions may overflow."""
-    if run.status == Status.DIVERGED or run.is_undefined:
-        return _after_divergence(task, run, demands)
+    has_diverged = run.status == Status.DIVERGED or run.is_undefined
+    if not (demands.sampled_constraints and task.constraints.m):
+        return _after_divergence(task, run, demands) if has_diverged else _judge(task, run, demands, preconditioner)
+    means = Means(task.constraints, run.x, CONSTRAINT_CHECKS * _check_samples(run, demands))
+    if has_diverged or not means.is_finite():
+        rows = averaged(task.constraints, np.ones(1, bool))
+        return _after_divergence(task._replace(constraints=rows), run, demands)._replace(means=means)
+    stand_in = StandIn(task, means, run.samples, run.effective_constraint_samples, demands.constraint_tol)
+    run = run._replace(is_done=False)  # Only the budget ends such a run.
+    return _judge(stand_in.task, run, demands, preconditioner, stand_in)._replace(means=means)
+
+
+def _check_samples(run: Run, demands: Demands) -> int:
+    return demands.check_samples or max(1, int(CHECK_SHARE * run.steps))
+
+
+def _judge(task: Task, run: Run, demands: Demands, preconditioner: Any, stand_in: StandIn | None = None) -> Verdict:
     x, objective = run.x, task.objective
     bias = objective.differences.begin_check(x) if objective.differences else np.zeros(x.size)
-    count = demands.check_samples or max(1, int(CHECK_SHARE * run.steps))
+    count = _check_samples(run, demands)
     trial = TRIAL_IF_DONE if run.is_done and not objective.has_varied else max(GROUPS, min(count, LONGEST_TRIAL))
     sample = Sample(objective.gradient, x, count, trial)
     J = task.constraints.jacobian(x)
@@ -163,15 +195,18 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     evidence = None
     if run.status == Status.RANK_DEFICIENT:
         ending = messages.RANK_DEFICIENT
-    elif (row := violated_row(point, demands.constraint_tol, run.is_auto)) is not None:
-        ending = messages.infeasible(
-            task.constraints.name(row), abs(point.violations[row]), is_stuck(point), run.is_done
-        )
+    elif (row := violated_row(point, demands.constraint_tol, run.is_auto and not stand_in)) is not None:
+        name, error = task.constraints.name(row), stand_in.means.errors[row] if stand_in else 0.0
+        ending = messages.infeasible(name, abs(point.violations[row]), is_stuck(point), run.is_done, error)
+    elif stand_in and (doubt := stand_in.doubt()):
+        ending = doubt
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
         ending = _ending_if_feasible(evidence, run, demands)
-    wrong = find_contradictions(task, [x, task.x0] * demands.check_derivatives, point.sizes, run.samples)
-    harmful = [each for each in wrong if not is_harmless(each, point)]
+    given = copy.copy(point)
+    given.task = stand_in.for_derivatives if stand_in else task
+    wrong = find_contradictions(given.task, [x, task.x0] * demands.check_derivatives, point.sizes, run.samples)
+    harmful = [each for each in wrong if not is_harmless(each, given)]
     warning = messages.harmless(wrong[0].text) if wrong and not harmful and ending is messages.CONVERGED else ""
     if wrong and not warning:
         ending = messages.wrong_derivative((harmful or wrong)[0].text)
@@ -180,10 +215,11 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
     if evidence and ending is messages.CONVERGED:
         # A run on differences has their bias, which only the check's shorter steps remove.
         bars = error_bars(evidence, 0.0 if objective.differences else run.effective_samples)
+        bars = stand_in.widen(bars, evidence) if stand_in else bars
     else:
         bars = _unsettled(task, x, ending)
     if ending is messages.CONVERGED:
-        ending = _with_caveats(run, demands, sample)
+        ending = _with_caveats(run, demands, sample) if not stand_in else _if_certain(bars, demands)
     g = point.sizes * sample.mean()
     y = (evidence.face if evidence else Face(point, point.allowed(-g)[1])).multipliers(g)
     return Verdict(ending, bars, y, point.sides(y), *_kkt_error(point, sample), warning)

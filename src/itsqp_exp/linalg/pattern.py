@@ -193,5 +193,7 @@ class PatternJacobian(Jacobian):
 
     def blend(self, other: Any, share: float) -> None:
         for k in range(self.values.size):
-            self.values[k] = other.values[k] + (0.0 if share == 1.0 else (1.0 - share) * (self.values[k] - other.values[k]))
+            self.values[k] = other.values[k] + (
+                0.0 if share == 1.0 else (1.0 - share) * (self.values[k] - other.values[k])
+            )
         self.changed()

@@ -45,7 +45,7 @@ def _derive(model: casadi.Function) -> tuple[dict[str, casadi.Function], sparse.
         forms[""] = mean[0]
     shape = reduce(operator.add, (casadi.jacobian_sparsity(form, x).T for form in forms.values()))
     pattern = sparse.csr_array((np.ones(shape.nnz()), shape.row(), shape.colind()), shape=(c.numel(), x.numel()))
-    outputs = {}
+    outputs: dict[str, list[Any]] = {}
     for prefix, form in forms.items():
         entries = _entries(form, x, shape)
         outputs |= {f"{prefix}constraints": [form], f"{prefix}linearization": [form, entries]}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.scoring.criteria import FEASIBLE, Status
+from itsqp_exp.scoring.criteria import Status
 
 ERRORS = ("best_infeasibility", "best_kkt", "final_infeasibility", "final_kkt")
 QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
@@ -30,7 +30,9 @@ def summarize(columns: Mapping[str, Any]) -> dict[str, float]:
         for name, value in zip(QUARTILES, quantile(columns[error], list(QUARTILES.values())), strict=True)
     }
     return summary | {
-        "share_feasible": float(np.mean(np.asarray(columns["best_infeasibility"]) <= FEASIBLE)),
+        "share_feasible": float(
+            np.mean(np.asarray(columns["best_infeasibility"]) <= np.asarray(columns["feasibility_target"]))
+        ),
         "share_solved": float(np.mean(columns["solved"])),
         "share_diverged": float(np.mean(status == Status.DIVERGED.value)),
         "share_error": float(np.mean(status == Status.ERROR.value)),

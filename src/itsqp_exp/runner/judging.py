@@ -31,13 +31,18 @@ NO_WIDTH = 1e-6  # Of the widest efficient interval: the limits alone fix such a
 def _task(problem: Problem, settings: Settings) -> tuple[Task, Vector]:
     """The problem as a caller of `minimize` would pose it, in the method's units; and the variables' factors."""
     it = first_iterate(problem, replace(settings, scale=False), native=False)
-    it._noise = generator(settings.seed, problem.name, VERDICT_STREAM)
+    it._noise = it._model.sampler.rng = generator(settings.seed, problem.name, VERDICT_STREAM)
     model, oracle = it._model, it._oracle
 
+    def values(x: Vector) -> Vector:
+        it.draw_constraints()
+        return it.constraints_at(x, np.empty(it.m))
+
     def jacobian(x: Vector) -> Any:
+        it.draw_constraints()
         return it.jacobian_at(x, np.empty(it.m)).held[0]  # type: ignore[attr-defined]
 
-    rows = NonlinearConstraint(lambda x: it.constraints_at(x, np.empty(it.m)), it.c_lower, it.c_upper, jacobian)
+    rows = NonlinearConstraint(values, it.c_lower, it.c_upper, jacobian)
     task = read_task(
         (lambda x: oracle.factor * model.objective(x)) if problem.objective else None,
         it.x,
@@ -63,8 +68,9 @@ def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_auto: 
             is_done=max(outcome.iterations, outcome.gradient_samples) < settings.budget,
             effective_samples=outcome.effective_samples,
             is_auto=is_auto,
+            effective_constraint_samples=outcome.effective_constraint_samples,
         )
-        return judge(task, run, Demands()), factors
+        return judge(task, run, Demands(sampled_constraints=outcome.constraint_samples > 0)), factors
 
 
 def _noise_covariance(problem: Problem, settings: Settings, x: Vector) -> Vector:
@@ -114,9 +120,9 @@ def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcom
     """
     verdict, factors = verdict_on(problem, settings, outcome, isinstance(method, Auto))
     outcome = replace(outcome, verdict=verdict.ending.status, has_interval=not verdict.error_bars.refusal)
-    if not outcome.has_interval or problem.gradient is None:
+    if not outcome.has_interval or problem.gradient is None or not problem.has_true_constraints:
         return outcome
-    exact = replace(problem, x0=outcome.x, sample=None)
+    exact = replace(problem, x0=outcome.x, sample=None, constraint_sample=None)
     reference = solve(exact, "auto", Settings(noise=0.0, early_stop=False), outcome.compiled)
     if not reference.solved:
         return outcome
@@ -127,11 +133,13 @@ def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcom
     slack = ACTIVE * np.maximum(1.0, np.abs(reference.x))
     covers, is_uncertain = (low - slack <= reference.x) & (reference.x <= high + slack), errors > 0.0
     is_uncertain &= errors >= NO_WIDTH * errors.max()
-    counted = is_uncertain | ~covers  # An entry that the limits fix can only count against the intervals.
+    counted = (
+        is_uncertain | ~covers | bool(outcome.constraint_samples) & (high - low > 2.0 * slack)
+    )  # An entry that the limits fix can only count against the intervals.
     return replace(
         outcome,
         coverage=float(covers[counted].mean()) if counted.any() else np.nan,
         interval_width=float(np.median((high - low)[is_uncertain] / efficient[is_uncertain]))
-        if is_uncertain.any()
+        if is_uncertain.any() and not outcome.constraint_samples  # The efficient width is that for exact constraints.
         else np.nan,
     )

@@ -41,3 +41,9 @@ def effective_samples(loop: Loop) -> float:
     """The samples that the final point rests on, or 0 if the method cannot tell."""
     has_finished = loop.ending == RETURNED and isinstance(loop.method, Auto) and not loop.averages
     return float(loop.method.effective_samples()) if has_finished else 0.0
+
+
+def effective_constraint_samples(loop: Loop) -> float:
+    """Likewise for sampled constraints."""
+    is_known = loop.it.sampled and effective_samples(loop) > 0.0
+    return min(loop.it.constraint_samples, loop.method.effective_constraint_samples()) if is_known else 0.0

@@ -10,13 +10,13 @@ from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FEASIBLE, Status, is_solved, stationary
-from itsqp_exp.scoring.endings import effective_samples, status_of
+from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.scoring.targets import targets
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One solve. docs/results.md explains the columns: all but `x`, `best_x`, `trace` and `effective_samples`."""
+    """One solve. docs/results.md explains the columns: all but `x`, `best_x`, `trace` and the effective samples."""
 
     status: str
     iterations: int = 0
@@ -53,6 +53,7 @@ class Outcome:
     interval_width: float = np.nan
     constraint_samples: int = 0
     feasibility_target: float = FEASIBLE
+    effective_constraint_samples: float = 0.0
 
     def __repr__(self) -> str:
         errors = f"final_kkt={self.final_kkt:.3g}, final_infeasibility={self.final_infeasibility:.3g}"
@@ -122,4 +123,5 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         effective_samples=effective_samples(loop),
         constraint_samples=loop.constraint_samples,
         feasibility_target=feasible,
+        effective_constraint_samples=effective_constraint_samples(loop),
     )

@@ -66,8 +66,10 @@ def targets(loop: Loop, settings: Settings, is_finite: bool) -> tuple[float, flo
     """On the KKT error and the infeasibility, for a loop that has ended with a `Monitor` as its watcher."""
     monitor, variance, of_values = loop.watcher, settings.noise, settings.constraint_noise * bool(loop.it.m)
     if is_finite and loop.it.sampled and monitor.measures:
-        y = least_norm_multipliers(monitor, monitor.oracle.true_gradient if monitor.model.has_gradient else monitor.gradient)
+        y = least_norm_multipliers(
+            monitor, monitor.oracle.true_gradient if monitor.model.has_gradient else monitor.gradient
+        )
         own = _own_constraint_variances(monitor.model.problem, monitor.it.x, y, monitor.rng)
-        variance, of_values = variance + settings.constraint_noise * (y @ y) + own[1], of_values + own[0]
+        variance, of_values = variance + settings.constraint_noise * float(y @ y) + own[1], of_values + own[0]
     variance += _own_variance(monitor) if is_finite else 0.0
     return float(kkt_target(variance, settings.budget)), float(feasibility_target(of_values, settings.budget))

@@ -12,6 +12,7 @@ from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.newton.parts import Part, Parts
 from itsqp_exp.solvers.newton.search import NewtonSearch
 from itsqp_exp.solvers.newton.stopping import Stopping
+from itsqp_exp.solvers.sampled.descent import SampledDescent
 from itsqp_exp.solvers.sampled.search import SampledSearch
 from itsqp_exp.solvers.step_sizes import StepSizes
 
@@ -28,7 +29,7 @@ class Auto(Method):
 
     A large problem gets projected gradient steps with momentum instead, in a learned diagonal metric. `beta`,
     `stability`, `momentum` and `averaging` apply to those, and `dogleg` to `metric=none` on equalities alone, which
-    ignores `tol`. In each case a step takes one sample.
+    ignores `tol`. Sampled constraints have a search of each kind. In each case a step takes one sample.
     """
 
     stability: bool = True
@@ -44,10 +45,11 @@ class Auto(Method):
     def start(self, it: Iterate) -> None:
         self.search: Any
         metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
-        if it.sampled:
-            self.search = SampledSearch(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
-        elif metric == "learned":
-            self.search = NewtonSearch(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
+        if metric == "learned":
+            search = SampledSearch if it.sampled else NewtonSearch
+            self.search = search(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
+        elif it.sampled:
+            self.search = SampledDescent(it, self.beta, self.stability, self.momentum, self.u, self.v)
         elif metric == "none" and not it.has_limits:
             self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)
         else:
@@ -78,3 +80,7 @@ class Auto(Method):
     def effective_samples(self) -> float:
         """After `finish`: the final point is as precise as a Newton step from the mean of this many gradients."""
         return float(self.search.effective_samples())
+
+    def effective_constraint_samples(self) -> float:
+        """Likewise for the values of sampled constraints."""
+        return float(self.search.effective_constraint_samples())

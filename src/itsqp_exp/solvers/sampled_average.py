@@ -4,7 +4,7 @@ import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.polyhedra import polyhedron_for
-from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, norm, norm_inf, pick, scaled
+from itsqp_exp.linalg.vectors import add_scaled, clip, copy, dot, excess, norm, norm_inf, pick, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.averaging import NoiseMeter
 from itsqp_exp.solvers.iterate import Iterate
@@ -14,12 +14,12 @@ LONG, MIDDLE, SHORT = 1 / 8, 1 / 2, 7 / 8  # Where the windows start, as shares 
 BOUNCE = 3.0
 # Noise lifts a redundant row to full rank. The pull onto the constraints ignores singular values below about this many
 # times the noise that is left in the mean J.
-SPURIOUS = 10.0
+SPURIOUS = 6.0
 LEAST_DAMPING, SMALL = 1e-6, 1e-100
 
 
 class Window(Record):
-    """Means of x, g, c and J from some step on. `c` is the value at the mean x, exactly so for quadratic constraints."""
+    """Means of x, g, c and J from some step on. `c` is the value at the mean x, exactly so for a quadratic one."""
 
     def __init__(self, it: Iterate, start: float) -> None:
         self.start, self.count, self.J = int(start * it.budget), 0, it.new_jacobian()
@@ -84,7 +84,14 @@ class SampledAverage(Record):
             self.error, self.chosen = error, window.count
             pick(steps.side, lower, upper, lower, self.lower)
             pick(steps.side, lower, upper, upper, self.upper)
-            steps.centre(window.c, window.x, self.lower, self.upper)
-            noise = np.sqrt(window.J_scatter / window.count) / norm(steps.lengths)
-            steps.damped(max(LEAST_DAMPING, SPURIOUS * noise), False, self.d)
-            copy(it._region.inside(add_scaled(window.x, 1.0, self.d, self.d)), it.x)
+            copy(it._region.inside(add_scaled(window.x, 1.0, self.pull(window), self.d)), it.x)
+
+    def pull(self, window: Window) -> Vector:
+        """A damped step, then another for only what that one removes. This squares the share of a spurious rank."""
+        steps, m = self.steps, self.c.size
+        damping = max(LEAST_DAMPING, SPURIOUS * np.sqrt(window.J_scatter / window.count) / norm(steps.lengths))
+        steps.centre(window.c, window.x, self.lower, self.upper)
+        reached = add_scaled(window.c, 1.0, window.J.times(steps.damped(damping, False, self.d), self.c), self.c)
+        left = excess(reached, self.lower[:m], self.upper[:m], self.c)
+        steps.centre(add_scaled(window.c, -1.0, left, self.c), window.x, self.lower, self.upper)
+        return steps.damped(damping, False, self.d)

@@ -21,8 +21,8 @@ COMMIT_TAG = "mlflow.source.git.commit"
 # MLflow shows one commit for a run: the first of these that is in a checkout.
 COMMIT_ORDER = ("method", "itsqp_exp", "problems")
 # Parameters are text to MLflow, so these are metrics too, which filter and sort as numbers.
-NUMERIC_KEYS = ("noise", "beta", "seed", "budget")
-OUTCOME_COLUMNS = (*ERRORS, "status", "solved", "refused")
+NUMERIC_KEYS = ("noise", "constraint_noise", "beta", "seed", "budget")
+OUTCOME_COLUMNS = (*ERRORS, "status", "solved", "refused", "feasibility_target")
 CURVES = ("infeasibility", "kkt")
 CURVE_POINTS = 25
 # An iteration that fewer of the problems share is only where one of them happened to stop.

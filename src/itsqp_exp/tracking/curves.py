@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 
 from itsqp_exp.results.export import format_cell
 from itsqp_exp.results.store import JobFile
-from itsqp_exp.scoring.criteria import FEASIBLE
 
 LOGARITHMIC = ("kkt", "infeasibility", "alpha")
 TRACE_COLUMNS = ("problem", "iteration", "objective", "x", *LOGARITHMIC)
@@ -105,7 +104,7 @@ def page(job: JobFile, traces: pa.Table) -> str:
         "facts": job.table.select(FACTS).to_pydict(),
         "final": {name: [format_cell(value) for value in job.table[name].to_pylist()] for name in FINAL_VALUES},
         "targets": np.nan_to_num(job.table["kkt_target"].to_numpy(), posinf=0).tolist(),
-        "feasible": FEASIBLE,
+        "feasible": job.table["feasibility_target"].to_pylist(),
         "series": [*LOGARITHMIC, "objective", *(f"x{i + 1}" for i in range(COORDINATES))],
         "points": np.bincount(runs, minlength=count).tolist(),
         "iteration": traces["iteration"].to_numpy()[rows].tolist(),

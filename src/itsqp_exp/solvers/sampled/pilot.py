@@ -37,7 +37,9 @@ class Pilot(Record):
 
     def distance_of(self, c: Vector) -> float:
         """By the rows' lengths at the last `aim`."""
-        return norm(divide(excess(c, self.lower[: c.size], self.upper[: c.size], self.weights), self.lengths, self.weights))
+        return norm(
+            divide(excess(c, self.lower[: c.size], self.upper[: c.size], self.weights), self.lengths, self.weights)
+        )
 
     def chance_distance(self) -> float:
         return norm(self.errors * self.is_near / self.lengths)

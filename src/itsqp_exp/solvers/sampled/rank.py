@@ -1,6 +1,7 @@
 """Noise lifts a Jacobian to full rank. This takes out the directions that noise alone would explain."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, dot, fill, norm, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
@@ -34,13 +35,15 @@ class Rank(Record):
                 self.truncate(track, sizes, np.nonzero(is_near)[0], violations, False)
 
     @compiled_once
-    def truncate(self, track: Track, sizes: Vector, rows: Vector, violations: Vector, remembers: bool) -> None:
+    def truncate(
+        self, track: Track, sizes: Vector, rows: NDArray[np.int64], violations: Vector, remembers: bool
+    ) -> None:
         if rows.size == 0:
             return
         A, columns = np.empty((rows.size, sizes.size)), np.zeros(sizes.size)
         values, errors = np.empty(rows.size), np.empty(rows.size)
         for k in range(rows.size):
-            i = int(rows[k])
+            i = rows[k]
             scaled(1.0 / self.noise[i], self.J[i] * sizes, A[k])
             add_scaled(columns, track.J_spread / self.noise[i] ** 2, track.variance[i, :-1] * sizes * sizes, columns)
             values[k], errors[k] = violations[i] / self.noise[i], track.error(i) / self.noise[i]
@@ -54,15 +57,15 @@ class Rank(Record):
                 if is_clear or (singular[k] > 1e-3 and abs(dot(u, values)) > CLEARLY * norm(u * errors)):
                     continue
                 for r in range(rows.size):
-                    i = int(rows[r])
+                    i = rows[r]
                     add_scaled(self.J[i], -singular[k] * u[r] * self.noise[i], V[k] / sizes, self.J[i])
             if remembers:
                 combination = fill(0.0, self.spurious[self.count])
                 for r in range(rows.size):
-                    combination[int(rows[r])] = u[r]
+                    combination[rows[r]] = u[r]
                 self.count += 1
         for r in range(rows.size):  # What is left of a row that was all noise is rounding error.
-            i = int(rows[r])
+            i = rows[r]
             if norm(self.J[i] * sizes) < EXACT * self.noise[i]:
                 fill(0.0, self.J[i])
 

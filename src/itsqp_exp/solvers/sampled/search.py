@@ -11,8 +11,8 @@ from itsqp_exp.solvers.newton.samples import PAIRS
 from itsqp_exp.solvers.newton.search import FIRST_POINT, OPENING, OPENING_SHARE, PROBING, TRIAL, UNBENT, NewtonSearch
 from itsqp_exp.solvers.newton.stopping import Stopping
 from itsqp_exp.solvers.sampled.approach import Approach
+from itsqp_exp.solvers.sampled.coupling import CoupledEstimate, CoupledSurvey
 from itsqp_exp.solvers.sampled.pilot import Pilot
-from itsqp_exp.solvers.sampled.survey import CoupledSurvey
 from itsqp_exp.solvers.sampled.track import Reading, Track
 
 # Further phases: on the way to the constraints, the first samples at a trial point, and the last points.
@@ -36,7 +36,10 @@ class SampledSearch(NewtonSearch):
     def __init__(self, it: Iterate, stopping: Stopping, u: Vector, parts: Parts) -> None:
         super().__init__(it, stopping, u, parts)
         it._draws_constraints, parts.margins = False, False
-        self.survey, self.reading, self.pilot = CoupledSurvey(it), Reading(it.m, it.n), Pilot(it, self.guide.sizes)
+        survey, metric = CoupledSurvey(it), self.estimate.metric
+        self.survey, self.estimate = survey, CoupledEstimate(self.estimate.y, survey.coupling)
+        self.estimate.metric = metric  # It may hold the caller's Hessian.
+        self.reading, self.pilot = Reading(it.m, it.n), Pilot(it, self.guide.sizes)
         # At the accepted point, along a trial's corrections, and with the present batch.
         self.track, self.path, self.candidate = (Track(it.m, it.n) for _ in range(3))
         self.approach = Approach(it, self.track, self.candidate, self.path, self.pilot)
@@ -50,7 +53,11 @@ class SampledSearch(NewtonSearch):
         batch, reading = self.batch, self.reading
         it.draw_constraints()
         J = it.jacobian_at(batch.point, reading.c)
-        g = fill(0.0, batch.g) if self.phase == APPROACH or self.phase == LANDING else it.sample_at(batch.point, batch.g)
+        g = (
+            fill(0.0, batch.g)
+            if self.phase == APPROACH or self.phase == LANDING
+            else it.sample_at(batch.point, batch.g)
+        )
         add_scaled(g, 1.0, J.transpose_times(self.y, self.work), g)
         g[0] += 0.0 * norm_inf(reading.c)  # So that a value which is not finite spoils the batch.
         reading.add(J)
@@ -155,7 +162,7 @@ class SampledSearch(NewtonSearch):
             return
         self.plan_step(it)
         self.pilot.rank.quieten(self.estimate.y)
-        if pace.wants_survey(it, self.referee) and self.begin_survey(it):
+        if pace.wants_survey(it, self.referee) and self.begin_survey_at_sample(it):
             return
         self.survey.curvature.downward = 0.0
         is_moving = self.stopping.is_moving(sub.length, sub.gain, 0.0)
@@ -166,6 +173,14 @@ class SampledSearch(NewtonSearch):
         self.wanted, self.bends, self.bent = min(size, max(2, it.budget - it.k - self.landing_samples(it))), 0, 0.0
         self.path.assign(self.track)
         self.sample(LOOK, self.endpoint(it), max(2, self.wanted // LOOK_SHARE))
+
+    def begin_survey_at_sample(self, it: Iterate) -> bool:
+        """Probes are compared with the gradient between them, which is known well only where it was sampled."""
+        here = self.guide.here
+        corrected, here.x = here.x.copy(), self.track.x
+        has_begun = self.begin_survey(it)
+        here.x = corrected
+        return has_begun
 
     def endpoint(self, it: Iterate) -> Vector:
         if not np.isfinite(self.subproblem.length):
@@ -202,8 +217,11 @@ class SampledSearch(NewtonSearch):
         self.propose(it)
 
     def landing_samples(self, it: Iterate) -> int:
-        known = 1.0 / max(1e-300, norm_inf(self.track.spread * self.pilot.is_near * np.sign(self.pilot.errors)))
-        return int(max(LANDING_SHARE * it.budget, WANTED_SHARE * it.budget - known))
+        return int(max(LANDING_SHARE * it.budget, WANTED_SHARE * it.budget - self.effective_constraint_samples()))
+
+    def effective_constraint_samples(self) -> float:
+        """Of the least known among the noisy values that are near a limit."""
+        return 1.0 / max(1e-300, norm_inf(self.track.spread * self.pilot.is_near * np.sign(self.pilot.errors)))
 
     @compiled_once
     def begin_landing(self, it: Iterate) -> None:
@@ -214,7 +232,7 @@ class SampledSearch(NewtonSearch):
 
     def last_step(self, it: Iterate) -> None:
         self.survey.curvature.downward = 0.0
-        if self.referee.is_consistent:
+        if self.referee.is_consistent or self.referee.is_accurate:
             self.estimate.be_cautious(1.0, self.noise, self.guide.sizes)
             self.estimate.renew(self.guide.here)
             self.solve(it)
@@ -227,8 +245,8 @@ class SampledSearch(NewtonSearch):
             self.move(it)
             self.begin_landing(it)
         else:
-            self.guide.here.x, self.done = it.x, True
+            self.guide.trial.x, self.done = it.x, True
 
     def finish(self, it: Iterate) -> None:
         if self.estimate.pool.count > 0.0:
-            it.x = self.guide.here.x
+            it.x = self.guide.trial.x if self.phase == LANDING else self.guide.here.x

@@ -7,7 +7,10 @@ from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, multiply, norm
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 MEMORY = 60.0  # The most samples that earlier estimates of a variance count for.
-TELLING_BATCH, FALLEN = 4, 0.01  # A batch of so many, with a variance below this share, shows that the noise has fallen.
+TELLING_BATCH, FALLEN = (
+    4,
+    0.01,
+)  # A batch of so many, with a variance below this share, shows that the noise has fallen.
 # A squared error exceeds its variance by the first factor rarely, and by the second never. Between them, a long mean is
 # given up only if the move can explain the misfit: one false alarm would cost all its samples.
 RARELY, NEVER = 12.0, 36.0
@@ -63,9 +66,9 @@ class Reading(Record):
 class Track(Record):
     """A Kalman filter for each value at `x`, and a mean of recent Jacobians.
 
-    The trapezoidal rule carries a value to another point. It is exact for a quadratic constraint, so samples stay of use
-    while the point wanders. A `spread` is a squared error over the variance of one sample. All rows of J share one, since
-    rows that lag by different amounts would lose their redundancy.
+    The trapezoidal rule carries a value to another point. It is exact for a quadratic constraint, so samples stay of
+    use while the point wanders. A `spread` is a squared error over the variance of one sample. All rows of J share one,
+    since rows that lag by different amounts would lose their redundancy.
     """
 
     def __init__(self, m: int, n: int) -> None:
@@ -123,7 +126,12 @@ class Track(Record):
             if reading.count >= TELLING_BATCH and 0.0 < scatter[-1] < FALLEN * freedom * self.variance[i, -1]:
                 self.weight[i] = min(self.weight[i], freedom)
             total = self.weight[i] + freedom
-            add_scaled(scaled(self.weight[i] / total, self.variance[i], self.variance[i]), 1.0 / total, scatter, self.variance[i])
+            add_scaled(
+                scaled(self.weight[i] / total, self.variance[i], self.variance[i]),
+                1.0 / total,
+                scatter,
+                self.variance[i],
+            )
             self.weight[i] = min(MEMORY, total)
 
     @compiled_once
