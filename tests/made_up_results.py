@@ -14,7 +14,7 @@ _JOB = {
     "study": "default", "solver": "itsqp", "solver_options": "{}", "noise": 0.01, "beta": 1.0, "seed": 0,
     "problem_set": "toys", "backend": "s2mpj", "budget": BUDGET, "budget_unit": "iterations", "early_stop": True,
     "finish": "own", "noise_model": "gaussian", "estimate_batch": 2000, "method_version": "aaaaaaaa",
-    "problems_id": "11111111",
+    "problems_id": "11111111", "constraint_noise": 0.0,
 }  # fmt: skip
 
 
@@ -44,6 +44,6 @@ def write_job(folder, solves, **columns):
     job = {name: _BLANK[kind] for name, kind in schema.JOB_COLUMNS.items()} | _JOB | columns
     job["job_id"] = digest(sorted(job.items()))
     blank = {name: _BLANK[kind] for name, kind in schema.SOLVE_COLUMNS.items()}
-    blank |= {"inequalities": 0, "bounds": 0}
+    blank |= {"inequalities": 0, "bounds": 0, "constraint_samples": 0, "feasibility_target": 1e-6}
     rows = [blank | {"problem": f"P{index:02}", "n": 2 + index} | row for index, row in enumerate(solves)]
     Store(folder).write(job, rows, {row["problem"]: row["trace"] for row in rows}, {})

@@ -140,6 +140,15 @@ def test_results_of_format_1_open_whole():
     assert list(traces.groupby("problem", sort=False).kkt.last()) == list(table.final_kkt)
 
 
+def test_results_of_format_2_open_whole():
+    folder = ROOT / "tests" / "data" / "format_2"
+    table, (file,) = load_results(folder), (folder / "results").glob("*.parquet")
+    written = pq.read_table(file).to_pandas()
+    pd.testing.assert_frame_equal(table[written.columns], written)
+    added = table[["constraint_noise", "constraint_samples", "feasibility_target"]]
+    assert added.to_numpy().tolist() == [[0, 0, 1e-6]] * 2
+
+
 def test_results_of_a_later_format_are_refused_not_recomputed(tmp_path):
     (source,) = (ROOT / "tests" / "data" / "format_1" / "results").glob("*.parquet")
     (tmp_path / "results").mkdir()

@@ -26,6 +26,8 @@ SETTINGS = {
     "ssqpl": {},
     "spd": {"beta": 5e-4, "b": 1.0},
     "mlalm": {"beta": 5e-4, "b": 1.0},
+    "ssl_alm": {"beta": 5e-4, "eta": 0.01},
+    "nupi": {"beta": 5e-4, "ki": 0.01},
     "slsqp": {},
     "trust_constr": {},
     "own": {"beta": 0.02},

@@ -11,7 +11,7 @@ AVERAGED = {"finish": "average", "early_stop": False}
 TUNED = {name: {"beta": 0.05} for name in ("itsqp", "itsqp_inexact", "tssqp")}
 TUNED |= {name: {"beta": 0.01, "b": 1.0} for name in ("spd", "mlalm")}
 TUNED |= {name: {"batch": 100, "restart": True} for name in ("slsqp", "trust_constr")}
-TUNED |= {"sqp_al": {"max_batch": 1}, "trust_region": {"beta": 10}}
+TUNED |= {"nupi": {"beta": 0.01}, "sqp_al": {"max_batch": 1}, "trust_region": {"beta": 10}}
 
 
 @pytest.mark.parametrize("name", ["HS77", "BT11", "ARGLALE"])

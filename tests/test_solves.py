@@ -19,6 +19,7 @@ OPTIMA = {
 }
 PARAMETERS = {name: {"beta": 1e-2} for name in ("itsqp", "itsqp_inexact", "tssqp")}
 PARAMETERS |= {name: {"beta": 5e-5, "b": 10.0, "dual_step": 1e-3} for name in ("spd", "mlalm")}
+PARAMETERS |= {"ssl_alm": {"beta": 5e-5, "rho": 10.0, "eta": 0.01}, "nupi": {"beta": 5e-5, "ki": 0.01, "kp": 10.0}}
 
 
 @pytest.mark.parametrize("solver", METHODS)

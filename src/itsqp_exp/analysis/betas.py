@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-
 PUBLISHED = {"itsqp": 1e-3, "itsqp_inexact": 1e-3, "ssqp": 1.0, "ssqpl": 1.0}
 _CASE = ["label", "noise", "problem"]
 

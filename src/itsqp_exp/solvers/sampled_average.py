@@ -50,7 +50,7 @@ class SampledAverage(Record):
     def __init__(self, it: Iterate) -> None:
         self.long, self.middle, self.short = Window(it, LONG), Window(it, MIDDLE), Window(it, SHORT)
         self.steps, self.noise = polyhedron_for(it.J, it.has_limits), NoiseMeter(it.n)
-        self.lower, self.upper = np.zeros((2, it.m + it.n))
+        self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()  # Equal where a limit holds the mean.
         self.d, self.c = np.zeros(it.n), np.zeros(it.m)
         self.count, self.chosen, self.error = 0, 1, np.inf  # `chosen` is the length of the window that was used.
 

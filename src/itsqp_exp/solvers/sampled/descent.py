@@ -149,11 +149,12 @@ class SampledDescent(Record):
     @compiled_once
     def finish(self, it: Iterate) -> None:
         self.average.finish(it)
+        lower, upper = self.average.lower, self.average.upper
         for _ in range(LANDINGS if self.moves and self.is_noisy.min() == 0.0 else 0):
             it.draw_constraints()
             self.steps.load(it.jacobian_at(it.x, self.c))
-            pick(self.is_noisy, self.c, clip(self.c, it.c_lower, it.c_upper, self.work_m), self.c, self.c)
-            self.steps.centre(self.c, it.x, it._region.lower, it._region.upper)
+            pick(self.is_noisy, self.c, clip(self.c, lower[: it.m], upper[: it.m], self.work_m), self.c, self.c)
+            self.steps.centre(self.c, it.x, lower, upper)
             if np.isfinite(norm(self.steps.damped(LEAST_DAMPING, False, self.d))):
                 it.x = it._region.inside(add_scaled(it.x, 1.0, self.d, self.d))
 
