@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 import pytest
 import torch
-from cooper.optim import nuPI
+from cooper.optim import nuPI, nuPIInitType
 from scipy import sparse
 
 from itsqp_exp import InputError, Method, Problem, Settings, from_casadi, load_problem, solve, sweep
@@ -34,7 +34,7 @@ def recorded(problem, steps, **keys):
 
 def test_the_noise_has_its_variance_on_the_pattern_and_errors_use_the_truth():
     problem = load_problem("HS77")
-    c, J = problem.constraints(problem.x0), problem.jacobian(problem.x0)
+    c = problem.constraints(problem.x0)
     outcome, values, jacobians = recorded(problem, 2000, constraint_factor=1e3, **NOISY)
     factors = np.array([1e3, 1.0])
     assert (values / factors != c).all()
@@ -72,7 +72,7 @@ def test_nupi_takes_the_steps_of_cooper():
         Kp=5.0,
         ema_nu=0.0,
         maximize=True,
-        init_type=type(nuPI([y], 1).defaults["init_type"]).ZEROS,
+        init_type=nuPIInitType.ZEROS,
     )
     dual.state[y]["xi"] = torch.tensor(problem.constraints(x))  # Its first step is then one of plain ascent.
     for _ in range(20):
