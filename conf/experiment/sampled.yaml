@@ -13,7 +13,7 @@ hydra:
       constraint_noise: 1e-4,1e-2
       seed: 200,201
     grids:
-      - solver: itsqp,itsqp_inexact,tssqp,ssqp,ssqpl,adswitch,trust_region,spd,mlalm,ssl_alm,nupi,sqp_al,slsqp,trust_constr
+      - solver: itsqp,itsqp_inexact,tssqp,ssqp,ssqpl,adswitch,trust_region,spd,mlalm,ssl_alm,nupi,sqp_al
         scale: true
         finish: average
       - { solver: auto, problems: "cutest,cutest_redundant", tuned_on: "null" }
