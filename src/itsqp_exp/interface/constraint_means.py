@@ -14,7 +14,6 @@ from itsqp_exp.solvers.sampled.track import Track
 
 MAX_RESOLVED = 2_000  # Rows or variables, for the SVD that finds the rank.
 MAX_NUMBERS = 2_000_000  # Of the values, beyond which their covariance comes from the first samples only.
-VALUE_BATCH, JACOBIAN_BATCH = 8, 100  # For the check of derivatives.
 
 
 def _mean_jacobian(rows: Constraints, x: Vector, count: int) -> tuple[Any, Any]:
@@ -42,6 +41,8 @@ class Means:
             kept += [change] * (len(kept) < max(GROUPS, MAX_NUMBERS // rows.m))
         self.c = first + total / self.count
         self.errors = np.sqrt(np.abs(squares - total**2 / self.count) / (self.count * (self.count - 1)))
+        # A row that varied during the run, but not here, has rare events. One of them would have made this error.
+        self.errors = np.where(self.errors == 0.0, getattr(rows, "jumps", 0.0) / self.count, self.errors)
         self.scatter = (kept - np.mean(kept, axis=0)) / np.sqrt(len(kept) - 1)
         self.J, self.variance = _mean_jacobian(rows, x, self.count)
         self.is_random = (self.errors > 0.0) | (self.variance @ np.ones(x.size) > 0.0)
@@ -72,21 +73,3 @@ class Means:
             values=value, jacobian=lambda x: J if is_random.all() else random @ J + exact @ rows.jacobian(x)
         )
         return linear
-
-
-def averaged(rows: Constraints, is_random: Any) -> Constraints:
-    """Constraints whose values and Jacobian are means of batches, and which know the error of that Jacobian."""
-    means, deviations = copy.copy(rows), [0.0]
-
-    def jacobian(x: Vector) -> Any:
-        J, variance = _mean_jacobian(rows, x, JACOBIAN_BATCH)
-        deviations[0] = variance / JACOBIAN_BATCH
-        return J
-
-    if is_random.any():
-        vars(means).update(
-            values=lambda x: np.mean([rows.values(x) for _ in range(VALUE_BATCH)], axis=0),
-            jacobian=jacobian,
-            jacobian_error=lambda J, steps: rows.jacobian_error(J, steps) + deviations[0] ** 0.5 @ np.abs(steps),
-        )
-    return means

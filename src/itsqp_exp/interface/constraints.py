@@ -33,6 +33,10 @@ class Block(NamedTuple):
     rough: bool  # The Jacobian comes from finite differences, or in single precision.
     is_fixed: bool = False  # A LinearConstraint, which cannot be random.
 
+    @property
+    def has_jac(self) -> bool:
+        return not isinstance(self.jacobian, Differences)
+
 
 def _parts(constraint: Any, name: str, n: int) -> tuple[Any, Any, tuple[Any, Any], tuple[Any, ...]]:
     """The function, its Jacobian, the limits and the extra arguments."""
@@ -112,7 +116,7 @@ class Constraints:
         self.given, self.rows = lower.size, np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         self.lower, self.upper, self.m = lower[self.rows], upper[self.rows], self.rows.size
         self.rough = any(block.rough for block in self.blocks)
-        self.has_given_jacobian = not all(isinstance(block.jacobian, Differences) for block in self.blocks)
+        self.has_given_jacobian = any(block.has_jac for block in self.blocks)
         if self.rough and self.given * x0.size > MAX_DIFFERENCE_ENTRIES:
             raise InputError(
                 f"constraints have a Jacobian of more than {MAX_DIFFERENCE_ENTRIES:,} entries, "
@@ -145,12 +149,8 @@ class Constraints:
 
     def random_blocks(self, x: Vector) -> list[Block]:
         """Those whose values, or given Jacobian, differ between a few calls at x."""
-        blocks = [(block, isinstance(block.jacobian, Differences)) for block in self.blocks if not block.is_fixed]
-        return [
-            block
-            for block, lacks in blocks
-            if varies(block.values, None if lacks else block.jacobian, x, block.rough and not lacks)
-        ]
+        blocks = [block for block in self.blocks if not block.is_fixed]
+        return [block for block in blocks if varies(block.values, block.jacobian, x, block.has_jac)]
 
     def name(self, row: int) -> str:
         """How the caller would find one of the rows."""

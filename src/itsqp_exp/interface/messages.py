@@ -42,7 +42,7 @@ def without_noise(is_auto: bool) -> Ending:
     return Ending(CONVERGED.status, f"The point is feasible, and stationary to the tolerance. No noise showed.{advice}")
 
 
-def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool, error: float = 0.0) -> Ending:
+def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool, is_auto: bool, error: float = 0.0) -> Ending:
     worst = f"the violation of {name} is {violation:.3g}" + f", with a standard error of {error:.2g}" * bool(error)
     if is_stuck:
         return Ending(
@@ -52,7 +52,8 @@ def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool, e
         )
     advice = "The method has stalled: start again from x, or nearer the constraints."
     if not has_stalled:
-        advice = "Raise maxiter, or start nearer the constraints. Of the methods, 'auto' meets them best."
+        other = "Check whether they contradict each other." if is_auto else "Of the methods, 'auto' meets them best."
+        advice = f"Raise maxiter, or start nearer the constraints. {other}"
     return Ending(Status.BUDGET.value, f"The constraints are not met yet; {worst}. {advice}")
 
 

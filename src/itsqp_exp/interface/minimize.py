@@ -16,7 +16,9 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
-from itsqp_exp.interface.differences import Differences, tentative
+from itsqp_exp.interface.differences import tentative
+from itsqp_exp.interface.constraints import Constraints
+from itsqp_exp.interface.sampled_rows import SampledRows
 from itsqp_exp.interface.domain import Domain
 from itsqp_exp.interface.options import Options, read_options
 from itsqp_exp.interface.result import Result
@@ -62,7 +64,7 @@ def _check_randomness(task: Task, x: Vector, options: Options) -> str:
     if not options.sampled_constraints:
         return messages.undeclared(blocks[0].name) if blocks else ""
     for block in blocks:
-        if isinstance(block.jacobian, Differences):
+        if not block.has_jac:
             raise InputError(
                 f"{block.name} is random, so differences cannot stand in for its Jacobian; give its `jac`."
             )
@@ -142,7 +144,7 @@ def minimize(
     args, tol = args if isinstance(args, tuple) else (args,), checked("tol", tol, NonNegative | None)
     chosen, common = read_options(method, options or {}, tol)
     with np.errstate(all="ignore"):
-        task = read_task(fun, x0, args, jac, bounds, constraints)
+        task = read_task(fun, x0, args, jac, bounds, constraints, SampledRows if common.sampled_constraints else Constraints)
     objective, rows = task.objective, task.constraints
     hessian = read_hessian(hess, hessp, args, task.x0.size)
     if hessian and not isinstance(chosen, Decomposition | Auto):
@@ -173,13 +175,14 @@ def minimize(
     ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
     if undeclared and ending.status == Status.CONVERGED:
         ending = messages.Ending(messages.INCONCLUSIVE, "")
+    remarks = rows.remarks() if isinstance(rows, SampledRows) else ""
     rank = -1 if run.status == Status.DIVERGED or it.sampled else it.J.rank()
     fields = dict(  # noqa: C408
         x=final,
         fun=value if fun else None,
         success=ending.status == Status.CONVERGED,
         status=ending.status,
-        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning))),
+        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning, remarks))),
         samples_needed=ending.samples_needed,
         multipliers=rows.as_given(y[: it.m]),
         bound_multipliers=y[it.m :],

@@ -11,7 +11,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from itsqp_exp.interface import messages
-from itsqp_exp.interface.constraint_means import Means, averaged
+from itsqp_exp.interface.constraint_means import Means
+from itsqp_exp.interface.contradictions import Contradiction
+from itsqp_exp.interface.sampled_derivatives import contradictions_in_samples
 from itsqp_exp.interface.error_bars import ALLOWANCE, ErrorBars
 from itsqp_exp.interface.evidence import FALSE_ALARM, Evidence
 from itsqp_exp.interface.face import Face, Point, row_sizes
@@ -33,7 +35,7 @@ class StandIn:
         rows, x = task.constraints, means.x
         self.means, self.effective, self.tolerance = means, effective, tolerance
         self.spent: int = max(1, spent)
-        self.for_derivatives = task._replace(constraints=averaged(rows, means.is_random))
+        self.given = task
         chance = stdtrit(means.count - 1, 1.0 - 0.5 * FALSE_ALARM / max(1, np.count_nonzero(means.errors)))
         self.hidden = np.maximum(FLOORS * np.sqrt(means.count / self.spent), chance) * means.errors
         nearest = np.where(means.c - rows.lower < rows.upper - means.c, rows.lower, rows.upper)
@@ -45,7 +47,7 @@ class StandIn:
         sample = Sample(task.objective.gradient, x, max(GROUPS, means.count // 4), GROUPS)
         self.sizes = variable_sizes(self._linearized(task, means.J), x, means.J, sample)
         self.J = means.without_spurious_rank(self.sizes, self.is_near | (rows.lower == rows.upper) | (self.room <= 0.0))
-        self.task = self._linearized(task, self.J)
+        self.task = self.with_own_objective = self._linearized(task, self.J)
         point, g = Point(self.task, x, self.task.constraints.jacobian(x), self.sizes), self.sizes * sample.mean()
         y = Face(point, point.allowed(-g)[1]).multipliers(g)[: rows.m] * means.is_random if np.isfinite(g).all() else 0
         self.task = self.task._replace(objective=self._lagrangian(task, y * np.ones(rows.m)))
@@ -62,6 +64,10 @@ class StandIn:
 
         vars(objective).update(gradient=gradient, fun=None, has_varied=objective.has_varied or bool(y.any()))
         return objective
+
+    def contradictions(self) -> list[Contradiction]:
+        means = self.means
+        return contradictions_in_samples(self.given, means.x, self.sizes, means.is_random, means.count // 4)
 
     def doubt(self) -> Ending | None:
         """Why the samples cannot tell whether the point is feasible, if they cannot."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itsqp_exp.interface import messages
-from itsqp_exp.interface.constraint_means import Means, averaged
+from itsqp_exp.interface.constraint_means import Means
 from itsqp_exp.interface.contradictions import find_contradictions, is_harmless
 from itsqp_exp.interface.curvature import PRECISELY
 from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
@@ -171,8 +171,7 @@ def judge(task: Task, run: Run, demands: Demands, preconditioner: Any = None) ->
         return _after_divergence(task, run, demands) if has_diverged else _judge(task, run, demands, preconditioner)
     means = Means(task.constraints, run.x, CONSTRAINT_CHECKS * _check_samples(run, demands))
     if has_diverged or not means.is_finite():
-        rows = averaged(task.constraints, np.ones(1, bool))
-        return _after_divergence(task._replace(constraints=rows), run, demands)._replace(means=means)
+        return _after_divergence(task, run, demands._replace(check_derivatives=False))._replace(means=means)
     stand_in = StandIn(task, means, run.samples, run.effective_constraint_samples, demands.constraint_tol)
     run = run._replace(is_done=False)  # Only the budget ends such a run.
     return _judge(stand_in.task, run, demands, preconditioner, stand_in)._replace(means=means)
@@ -197,16 +196,19 @@ def _judge(task: Task, run: Run, demands: Demands, preconditioner: Any, stand_in
         ending = messages.RANK_DEFICIENT
     elif (row := violated_row(point, demands.constraint_tol, run.is_auto and not stand_in)) is not None:
         name, error = task.constraints.name(row), stand_in.means.errors[row] if stand_in else 0.0
-        ending = messages.infeasible(name, abs(point.violations[row]), is_stuck(point), run.is_done, error)
+        ending = messages.infeasible(name, abs(point.violations[row]), is_stuck(point), run.is_done, run.is_auto, error)
     elif stand_in and (doubt := stand_in.doubt()):
         ending = doubt
     else:
         evidence = Evidence(point, sample, bias, run.samples, LEAST_TARGET if demands.tol is None else demands.tol)
         ending = _ending_if_feasible(evidence, run, demands)
     given = copy.copy(point)
-    given.task = stand_in.for_derivatives if stand_in else task
+    given.task = stand_in.with_own_objective if stand_in else task
     wrong = find_contradictions(given.task, [x, task.x0] * demands.check_derivatives, point.sizes, run.samples)
     harmful = [each for each in wrong if not is_harmless(each, given)]
+    if stand_in and demands.check_derivatives and not harmful:
+        harmful = stand_in.contradictions()
+        wrong = harmful + wrong
     warning = messages.harmless(wrong[0].text) if wrong and not harmful and ending is messages.CONVERGED else ""
     if wrong and not warning:
         ending = messages.wrong_derivative((harmful or wrong)[0].text)

@@ -157,10 +157,18 @@ class Problem:
         for name, (shape, expected) in found.items():
             if shape != expected:
                 raise InputError(f"`{name}` of {self.name} returns shape {shape}; it must return {expected}.")
-        self.warn_if_random()
+        self.check_constraints()
 
-    def warn_if_random(self) -> None:
-        if self.kernels is None and self.has_true_constraints and varies(self.constraints, self.jacobian, self.x0):
+    def check_constraints(self) -> None:
+        """The part of `check` that draws no gradient, and that a solve needs."""
+        if self.kernels is not None:
+            return
+        shapes = {"jacobian": np.shape(self.first_linearization()[1])} if self.has_true_constraints else {}
+        shapes |= {"constraint_sample": np.shape(self._first_sample()[1])} if self.constraint_sample else {}
+        for name, shape in shapes.items():
+            if shape != (self.m, self.n):
+                raise InputError(f"`{name}` of {self.name} returns a Jacobian of shape {shape}, not {(self.m, self.n)}.")
+        if self.has_true_constraints and varies(self.constraints, self.jacobian, self.x0):
             notify_once(
                 f"The constraints of {self.name} change from call to call at one point, but `constraints` and "
                 "`jacobian` must be exact. If they are to hold in the mean, give `constraint_sample` instead."

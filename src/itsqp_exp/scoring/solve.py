@@ -58,7 +58,7 @@ def solve(
     Errors in the caller's own code come through.
     """
     task, chosen, settings = _read_arguments(problem, method, settings or Settings(), keys)
-    task.warn_if_random()
+    task.check_constraints()
     is_large = task.has_limits and task.n > DENSE_LIMITS  # The compiled projection is dense.
     plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()

@@ -48,28 +48,37 @@ def least_norm_multipliers(monitor: Monitor, gradient: Vector) -> Vector:
     return np.asarray(lsmr(A, -gradient[free], atol=ITERATIVE_TOLERANCE, btol=ITERATIVE_TOLERANCE)[0])
 
 
-def _own_constraint_variances(problem: Problem, x: Vector, y: Vector, rng: np.random.Generator) -> tuple[float, float]:
-    """The largest of a value's, capped as the gradient's is; and that of J'y, per entry."""
+def _own_constraint_variances(problem: Problem, x: Vector, y: Vector, rng: np.random.Generator) -> tuple[Any, float]:
+    """That of each value, capped as the gradient's is; and that of J'y, per entry."""
     if (sample := problem.constraint_sample) is None:
         return 0.0, 0.0
     pairs = (sample(x.copy(), rng) for _ in range(VARIANCE_BATCH))
     both = np.array([np.append(c, y @ (J if sparse.issparse(J) else np.asarray(J))) for c, J in pairs])
     variances = both.var(axis=0, ddof=1)
-    starts = np.array([np.array(sample(problem.x0.copy(), rng)[0], float) for _ in range(VARIANCE_BATCH)])
-    limits = problem.limits
-    cap = np.max([np.mean((starts - np.nan_to_num(side, posinf=0, neginf=0)) ** 2, axis=0) for side in limits[2:]])
-    has_noise_at_start = np.ptp(starts, axis=0).any()
-    return float(min(variances[: y.size].max(), cap if has_noise_at_start else np.inf)), variances[y.size :].mean()
+    starts = np.array([np.array(sample(problem.x0.copy(), rng)[0], float, ndmin=1) for _ in range(VARIANCE_BATCH)])
+    sides = np.nan_to_num(problem.limits[2:], posinf=0.0, neginf=0.0)
+    caps = np.max([np.mean((starts - side) ** 2, axis=0) for side in sides], axis=0)
+    caps = np.where(np.ptp(starts, axis=0) > 0.0, caps, np.inf)  # Noise that grows with x may vanish at the start.
+    return np.minimum(variances[: y.size], caps), float(variances[y.size :].mean())
+
+
+def _binding_target(monitor: Monitor, each: Vector) -> float:
+    """Each row has its own. This is the one that the worst row misses, or else the largest."""
+    it = monitor.it
+    misses = np.abs(it.violation / it._model.row_factors) / each
+    return float(each[np.argmax(misses)] if misses.max() > 1.0 else each.max())
 
 
 def targets(loop: Loop, settings: Settings, is_finite: bool) -> tuple[float, float]:
     """On the KKT error and the infeasibility, for a loop that has ended with a `Monitor` as its watcher."""
-    monitor, variance, of_values = loop.watcher, settings.noise, settings.constraint_noise * bool(loop.it.m)
+    monitor, variance = loop.watcher, settings.noise
+    feasible = float(feasibility_target(settings.constraint_noise * bool(loop.it.m), settings.budget))
     if is_finite and loop.it.sampled and monitor.measures:
-        y = least_norm_multipliers(
-            monitor, monitor.oracle.true_gradient if monitor.model.has_gradient else monitor.gradient
-        )
-        own = _own_constraint_variances(monitor.model.problem, monitor.it.x, y, monitor.rng)
-        variance, of_values = variance + settings.constraint_noise * float(y @ y) + own[1], of_values + own[0]
+        gradient = monitor.oracle.true_gradient if monitor.model.has_gradient else monitor.gradient
+        y = least_norm_multipliers(monitor, gradient)
+        of_values, of_gradient = _own_constraint_variances(monitor.model.problem, monitor.it.x, y, monitor.rng)
+        variance += settings.constraint_noise * float(y @ y) + of_gradient
+        of_values = np.full(y.size, settings.constraint_noise) + of_values
+        feasible = _binding_target(monitor, feasibility_target(of_values, settings.budget))
     variance += _own_variance(monitor) if is_finite else 0.0
-    return float(kkt_target(variance, settings.budget)), float(feasibility_target(of_values, settings.budget))
+    return float(kkt_target(variance, settings.budget)), feasible

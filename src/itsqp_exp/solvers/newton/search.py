@@ -25,6 +25,7 @@ CLEAR = 2.0  # A step's promise is clear of the noise at this many standard devi
 LEVEL = 0.1  # A slope below this share of what negative curvature adds over the radius gives no way down.
 BENDS, UNBENT = 25, 0.4  # A step that cannot be bent onto the constraints is cut to this share, so many times.
 STALLED, RESTART = 1e-7, 1e-3  # At this radius the constraints may be degenerate; if they are, it is reset.
+HUGE = 1e150  # The square of a larger size overflows.
 MILD = 100.0  # A larger surprise comes from a long step, not from wandering.
 FORGETTING = 1.5  # A surprise counts this many times against the pool, since it shows only the bias that is left.
 
@@ -222,7 +223,7 @@ class NewtonSearch(Record):
 
     def begin_survey(self, it: Iterate) -> bool:
         survey = self.survey
-        if not self.parts.surveys:
+        if not (self.parts.surveys and norm_inf(self.guide.sizes) < HUGE):
             return False
         survey.plan(
             self.guide, self.subproblem.side, self.estimate, self.noise, self.referee.radius, self.pace.repeats()

@@ -7,6 +7,7 @@ from itsqp_exp.native.record import Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.guide import BENT
 from itsqp_exp.solvers.newton.parts import Parts
+from itsqp_exp.solvers.newton.referee import MIN_NOISY_RADIUS
 from itsqp_exp.solvers.newton.samples import PAIRS
 from itsqp_exp.solvers.newton.search import FIRST_POINT, OPENING, OPENING_SHARE, PROBING, TRIAL, UNBENT, NewtonSearch
 from itsqp_exp.solvers.newton.stopping import Stopping
@@ -21,6 +22,8 @@ LOOK_SHARE = 8  # A look takes one in so many of a trial's samples.
 # A trial point may be this share of its step away from the constraints. Beyond that it is corrected, so many times.
 SLACK, BENDS = 0.05, 4
 LEAST_REACH = 0.1  # Of a correction, in the variables' sizes.
+LEAST_RADIUS = 1e-4  # Nor is the radius below a correction's length: then the step is not what fails.
+FOLLOWING = 3.0  # In the landing, a step along the face may be this many times the correction that calls for it.
 LEAST_BATCH_SHARE = 0.01  # Of the samples so far. The values need large batches even if the gradient has no noise.
 # The landing takes at least the first share of the budget, and brings each value's samples up to the second.
 LANDING_SHARE, WANTED_SHARE = 0.03, 0.15
@@ -152,6 +155,7 @@ class SampledSearch(NewtonSearch):
         pilot.aim(self.track, 0.0, max(LEAST_REACH, self.referee.radius))
         pilot.write(self.guide.here)
         self.gap = max(pilot.length, pilot.distance)
+        self.referee.radius = max(self.referee.radius, LEAST_RADIUS, min(LEAST_REACH, self.gap))
 
     @compiled_once
     def propose(self, it: Iterate) -> None:
@@ -162,7 +166,7 @@ class SampledSearch(NewtonSearch):
             return
         self.plan_step(it)
         self.pilot.rank.quieten(self.estimate.y)
-        if pace.wants_survey(it, self.referee) and self.begin_survey_at_sample(it):
+        if pace.wants_survey(it, self.referee) and self.knows_noise() and self.begin_survey_at_sample(it):
             return
         self.survey.curvature.downward = 0.0
         is_moving = self.stopping.is_moving(sub.length, sub.gain, 0.0)
@@ -173,6 +177,14 @@ class SampledSearch(NewtonSearch):
         self.wanted, self.bends, self.bent = min(size, max(2, it.budget - it.k - self.landing_samples(it))), 0, 0.0
         self.path.assign(self.track)
         self.sample(LOOK, self.endpoint(it), max(2, self.wanted // LOOK_SHARE))
+
+    def knows_noise(self) -> bool:
+        """Batches show none of J's noise until they have multipliers."""
+        if not self.noise.is_random:
+            for i in range(self.y.size):
+                if self.estimate.y[i] != 0.0 and self.track.row_variance(i, self.guide.sizes) > 0.0:
+                    return False
+        return True
 
     def begin_survey_at_sample(self, it: Iterate) -> bool:
         """Probes are compared with the gradient between them, which is known well only where it was sampled."""
@@ -204,9 +216,10 @@ class SampledSearch(NewtonSearch):
                 if self.bends <= BENDS and self.bent <= BENT * length + 2.0 * self.gap:
                     self.path.assign(self.candidate)
                     self.sample(LOOK, pilot.x, batch.count)
-                else:
+                    return False
+                if length > 2.0 * self.gap:  # Else the estimates are at fault, and need the whole batch.
                     self.give_up(it)
-                return False
+                    return False
         self.phase, batch.wanted = TRIAL, self.wanted
         return batch.count >= batch.wanted or not batch.is_finite
 
@@ -235,7 +248,9 @@ class SampledSearch(NewtonSearch):
         if self.referee.is_consistent or self.referee.is_accurate:
             self.estimate.be_cautious(1.0, self.noise, self.guide.sizes)
             self.estimate.renew(self.guide.here)
+            y = self.estimate.y.copy()  # No gradient is drawn any more that would check new ones.
             self.solve(it)
+            copy(y, self.estimate.y)
         else:
             self.subproblem.stay()
         copy(self.endpoint(it), self.guide.trial.x)
@@ -243,6 +258,7 @@ class SampledSearch(NewtonSearch):
     def land(self, it: Iterate) -> None:
         if self.batch.is_finite:
             self.move(it)
+            self.referee.radius = max(MIN_NOISY_RADIUS, min(self.referee.radius, FOLLOWING * self.gap))
             self.begin_landing(it)
         else:
             self.guide.trial.x, self.done = it.x, True
