@@ -42,7 +42,9 @@ def without_noise(is_auto: bool) -> Ending:
     return Ending(CONVERGED.status, f"The point is feasible, and stationary to the tolerance. No noise showed.{advice}")
 
 
-def infeasible(name: str, violation: float, is_stuck: bool, has_stalled: bool, is_auto: bool, error: float = 0.0) -> Ending:
+def infeasible(
+    name: str, violation: float, is_stuck: bool, has_stalled: bool, is_auto: bool, error: float = 0.0
+) -> Ending:
     worst = f"the violation of {name} is {violation:.3g}" + f", with a standard error of {error:.2g}" * bool(error)
     if is_stuck:
         return Ending(

@@ -16,12 +16,12 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
-from itsqp_exp.interface.differences import tentative
 from itsqp_exp.interface.constraints import Constraints
-from itsqp_exp.interface.sampled_rows import SampledRows
+from itsqp_exp.interface.differences import tentative
 from itsqp_exp.interface.domain import Domain
 from itsqp_exp.interface.options import Options, read_options
 from itsqp_exp.interface.result import Result
+from itsqp_exp.interface.sampled_rows import SampledRows
 from itsqp_exp.interface.task import Task, read_task
 from itsqp_exp.interface.verdict import Demands, Run, judge
 from itsqp_exp.linalg.matrices import NO_OPERATORS
@@ -144,7 +144,9 @@ def minimize(
     args, tol = args if isinstance(args, tuple) else (args,), checked("tol", tol, NonNegative | None)
     chosen, common = read_options(method, options or {}, tol)
     with np.errstate(all="ignore"):
-        task = read_task(fun, x0, args, jac, bounds, constraints, SampledRows if common.sampled_constraints else Constraints)
+        task = read_task(
+            fun, x0, args, jac, bounds, constraints, SampledRows if common.sampled_constraints else Constraints
+        )
     objective, rows = task.objective, task.constraints
     hessian = read_hessian(hess, hessp, args, task.x0.size)
     if hessian and not isinstance(chosen, Decomposition | Auto):

@@ -23,9 +23,13 @@ class SampledRows(Constraints):
 
     def _persistent(self, block: Block) -> Block:
         values = self._redrawing(block.values, lambda c: bool(np.isfinite(c).all()))
-        return block._replace(values=values, jacobian=self._redrawing(block.jacobian, is_finite) if block.has_jac else block.jacobian)
+        return block._replace(
+            values=values, jacobian=self._redrawing(block.jacobian, is_finite) if block.has_jac else block.jacobian
+        )
 
-    def _redrawing(self, function: Callable[[Vector], Any], is_usable: Callable[[Any], bool]) -> Callable[[Vector], Any]:
+    def _redrawing(
+        self, function: Callable[[Vector], Any], is_usable: Callable[[Any], bool]
+    ) -> Callable[[Vector], Any]:
         def persistent(x: Vector) -> Any:
             for attempt in range(REDRAWS):
                 if is_usable(result := function(x)):

@@ -13,12 +13,12 @@ from scipy.special import stdtrit
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.constraint_means import Means
 from itsqp_exp.interface.contradictions import Contradiction
-from itsqp_exp.interface.sampled_derivatives import contradictions_in_samples
 from itsqp_exp.interface.error_bars import ALLOWANCE, ErrorBars
 from itsqp_exp.interface.evidence import FALSE_ALARM, Evidence
 from itsqp_exp.interface.face import Face, Point, row_sizes
 from itsqp_exp.interface.messages import Ending
 from itsqp_exp.interface.sample import GROUPS, Sample
+from itsqp_exp.interface.sampled_derivatives import contradictions_in_samples
 from itsqp_exp.interface.sizes import variable_sizes
 from itsqp_exp.interface.sufficiency import MARGIN, PINNED
 from itsqp_exp.interface.task import Task

@@ -45,7 +45,15 @@ def is_finite(J: Any) -> bool:
     return bool(np.isfinite(J.tocoo().data if sparse.issparse(J) else J @ np.ones(J.shape[1])).all())
 
 
-def read_task(fun: Any, x0: Any, args: tuple[Any, ...], jac: Any, bounds: Any, constraints: Any, kind: type[Constraints] = Constraints) -> Task:
+def read_task(
+    fun: Any,
+    x0: Any,
+    args: tuple[Any, ...],
+    jac: Any,
+    bounds: Any,
+    constraints: Any,
+    kind: type[Constraints] = Constraints,
+) -> Task:
     """A start outside the bounds is moved onto them, and off them if a function or derivative is not finite there."""
 
     def starting_at(x: Vector) -> Task:

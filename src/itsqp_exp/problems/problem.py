@@ -167,7 +167,9 @@ class Problem:
         shapes |= {"constraint_sample": np.shape(self._first_sample()[1])} if self.constraint_sample else {}
         for name, shape in shapes.items():
             if shape != (self.m, self.n):
-                raise InputError(f"`{name}` of {self.name} returns a Jacobian of shape {shape}, not {(self.m, self.n)}.")
+                raise InputError(
+                    f"`{name}` of {self.name} returns a Jacobian of shape {shape}, not {(self.m, self.n)}."
+                )
         if self.has_true_constraints and varies(self.constraints, self.jacobian, self.x0):
             notify_once(
                 f"The constraints of {self.name} change from call to call at one point, but `constraints` and "

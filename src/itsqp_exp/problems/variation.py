@@ -27,10 +27,14 @@ def _differ(calls: list[Any], terms: Callable[[], Any]) -> bool:
 
 
 def _terms(J: Any, p: Vector) -> Any:
-    return np.abs(J @ p) if isinstance(J, LinearOperator) else abs(J if sparse.issparse(J) else np.asarray(J)) @ np.abs(p)
+    return (
+        np.abs(J @ p) if isinstance(J, LinearOperator) else abs(J if sparse.issparse(J) else np.asarray(J)) @ np.abs(p)
+    )
 
 
-def varies(values: Callable[[Vector], Any], jacobian: Callable[[Vector], Any], x: Vector, is_given: bool = True) -> bool:
+def varies(
+    values: Callable[[Vector], Any], jacobian: Callable[[Vector], Any], x: Vector, is_given: bool = True
+) -> bool:
     """Whether a few calls at x differ in the values, or in the Jacobian if that `is_given`. Rare events may go unseen."""
     if _differ([np.array(values(x.copy())) for _ in range(CALLS)], lambda: _terms(jacobian(x.copy()), x)):
         return True

@@ -13,7 +13,7 @@ from itsqp_exp.solvers.sampled.track import Reading, Track
 LEAST_BATCH, LARGEST_SHARE = 3, 0.003  # A batch grows after each failure, up to this share of the budget.
 SHARE, ATTEMPT_SHARE = 0.25, 0.08  # Of the budget: the most for the whole approach, and for one attempt.
 NEAR = 1e-4  # A correction this short, in the variables' sizes, is left to the search.
-STALLED, STALLS = 1e-2, 8  # An attempt ends once so many steps in a row have each gained less than this share.
+STALLED, STALLS = 1e-2, 12  # An attempt ends once so many steps in a row have each gained less than this share.
 REACH_GROWTH = 2.0
 
 
@@ -37,6 +37,12 @@ class Approach(Record):
         self.attempt, self.began, self.stalls = self.attempt + 1, it.k, 0
         self.damping, self.reach, self.count = 0.0, np.sqrt(it.n), 4 * LEAST_BATCH
 
+    def resume(self, it: Iterate) -> None:
+        """From the track's point, after the search has strayed; with no restart."""
+        self.attempt, self.began, self.stalls, self.least = len(RESTARTS), it.k, 0, np.inf
+        self.damping, self.reach, self.count = 0.0, np.sqrt(it.n), 2 * LEAST_BATCH
+        copy(self.track.x, self.point)
+
     @compiled_once
     def advance(self, it: Iterate, guide: Guide, reading: Reading, is_finite: bool) -> bool:
         """Take the batch at `point`. True when the approach is over."""
@@ -46,7 +52,8 @@ class Approach(Record):
         elif is_finite:
             track.move_to(reading, pilot.sizes)
         if track.last_count:
-            self.damping = pilot.aim(track, self.damping, self.reach)
+            self.damping = pilot.aim(track, self.damping, self.reach) / DAMPING_FACTOR**2
+            self.damping *= self.damping > LEAST_DAMPING
             if not pilot.is_off or max(pilot.length, pilot.distance) < NEAR:
                 return True
             if self.stalls < STALLS and it.k - self.began < ATTEMPT_SHARE * it.budget:
@@ -68,15 +75,18 @@ class Approach(Record):
             self.candidate.assign(track)
             self.candidate.move_to(reading, pilot.sizes)
             gain = pilot.distance - pilot.distance_of(self.candidate.c)
-        self.stalls = self.stalls + 1 if gain < STALLED * pilot.distance else 0
-        if gain > SOME * promise > 0.0:
+        chance = pilot.chance_distance()
+        self.stalls = self.stalls + 1 if gain < STALLED * pilot.distance + chance else 0
+        if promise > 0.0 and gain > SOME * promise - chance:
             track.assign(self.candidate)
-            self.count = max(LEAST_BATCH, self.count // 2)
+            self.count = max(LEAST_BATCH, self.count // 2) if self.stalls == 0 else self.larger_count(it)
             if gain > 0.5 * promise:
-                self.damping = self.damping / DAMPING_FACTOR**2 if self.damping > LEAST_DAMPING else 0.0
                 self.reach = max(self.reach, REACH_GROWTH * pilot.length)
             return
         if is_finite:
             track.stay(reading, pilot.sizes)
-        self.count = max(LEAST_BATCH, min(2 * self.count, int(LARGEST_SHARE * it.budget)))
+        self.count = self.larger_count(it)
         self.reach = pilot.length / REACH_GROWTH
+
+    def larger_count(self, it: Iterate) -> int:
+        return max(2 * LEAST_BATCH, min(2 * self.count, int(LARGEST_SHARE * it.budget)))

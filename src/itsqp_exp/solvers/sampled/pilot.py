@@ -13,6 +13,7 @@ from itsqp_exp.solvers.sampled.track import Track
 CLEARLY = 4.0  # A violation of so many standard errors is real, and a limit within them may be active.
 JITTER = 0.1  # Corrections are damped where the values' noise alone would move x by more than this, in its sizes.
 FIRST_DAMPING, DAMPING_FACTOR, TRIALS = 1e-4, 4.0, 30
+LEFT = 0.3
 FIRMER = 1e-3  # Exact rows get this share of the damping, so that no estimate pulls a point off them.
 ROUNDING = 1e-11  # Of a distance.
 
@@ -68,7 +69,10 @@ class Pilot(Record):
         for _ in range(TRIALS):
             steps.centre(track.c, track.x, self.lower, self.upper)
             for i in range(m):
-                weight = 1.0 / np.hypot(max(1e-6, damping * (FIRMER if self.errors[i] == 0.0 else 1.0)) * self.lengths[i], self.errors[i] / JITTER)
+                weight = 1.0 / np.hypot(
+                    max(1e-6, damping * (FIRMER if self.errors[i] == 0.0 else 1.0)) * self.lengths[i],
+                    self.errors[i] / JITTER,
+                )
                 scaled(weight, self.rank.J[i], steps.rows[i])
                 steps.lower[i], steps.upper[i] = weight * steps.lower[i], weight * steps.upper[i]
             steps.normalize()
@@ -80,6 +84,10 @@ class Pilot(Record):
         clip(self.x, self.lower[m:], self.upper[m:], self.x)
         add_scaled(track.c, 1.0, rows_times(track.J, self.p, self.c), self.c)
         return damping
+
+    def falls_short(self) -> bool:
+        """After `aim`: whether much of the distance is left even to first order."""
+        return self.distance_of(self.c) > LEFT * self.distance + self.chance_distance() + ROUNDING
 
     def write(self, here: Position) -> None:
         """The corrected point, which counts as being on the limits that it is to meet."""

@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, dot, fill, norm, rows_times, scaled
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, dot, fill, norm, norm_inf, rows_times, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.sampled.track import Track
 
 # With each row over the length of its noise, a singular value is real if it exceeds that of the noise by this much.
 MARGIN = 2.0
+QUIETEST = 0.03  # A column's noise counts as at least this share of the loudest.
 EXACT = 1e-9  # A row's noise counts as at least this share of its length.
 CLEARLY = 5.0  # Standard errors of a violation, along a direction that is kept for its sake.
 
@@ -18,21 +19,27 @@ class Rank(Record):
 
     def __init__(self, m: int, n: int) -> None:
         self.J, self.spurious, self.count = np.zeros((m, n)), np.zeros((m, m)), 0
-        self.noise, self.work = np.ones((2, m))
+        self.noise, self.errors, self.work = np.ones((3, m))  # Of each row: with columns scaled, and in the sizes.
 
     @compiled_once
     def resolve(self, track: Track, sizes: Vector, is_equality: Vector, is_near: Vector, violations: Vector) -> None:
         """Among the equalities, and then among all rows that are near a limit. Flags are 0 or 1."""
-        has_noise = False
+        columns = np.zeros(sizes.size)
         for i in range(self.noise.size):
-            noise = np.sqrt(track.row_variance(i, sizes) * track.J_spread)
-            has_noise = has_noise or noise > 0.0
-            self.noise[i] = max(noise, EXACT * norm(copy(track.J[i], self.J[i]) * sizes), 1e-150)
-        self.count = 0
-        if has_noise:
-            self.truncate(track, sizes, np.nonzero(is_equality)[0], violations, True)
-            if is_near.sum() > is_equality.sum():
-                self.truncate(track, sizes, np.nonzero(is_near)[0], violations, False)
+            variance = track.row_variance(i, sizes)
+            self.errors[i] = np.sqrt(variance * track.J_spread)
+            add_scaled(columns, is_near[i] / variance if variance > 0.0 else 0.0, track.variance[i, :-1], columns)
+            copy(track.J[i], self.J[i])
+        self.count, columns = 0, np.sqrt(columns) * sizes
+        if not columns.max() > 0.0:
+            return
+        scales = sizes / np.maximum(QUIETEST, columns / columns.max())  # So that a loud column hides no quiet one.
+        for i in range(self.noise.size):
+            noise = np.sqrt(track.row_variance(i, scales) * track.J_spread)
+            self.noise[i] = max(noise, EXACT * norm(self.J[i] * scales), 1e-150)
+        self.truncate(track, scales, np.nonzero(is_equality)[0], violations, True)
+        if is_near.sum() > is_equality.sum():
+            self.truncate(track, scales, np.nonzero(is_near)[0], violations, False)
 
     @compiled_once
     def truncate(
@@ -70,7 +77,11 @@ class Rank(Record):
                 fill(0.0, self.J[i])
 
     @compiled_once
-    def quieten(self, y: Vector) -> None:
-        """Of the multipliers with the same J'y, take those that add the least noise to the Lagrangian's gradient."""
+    def quieten(self, y: Vector, slope: float) -> None:
+        """Of the multipliers with the same J'y, take those that add the least noise to the Lagrangian's gradient.
+
+        Nor may a row's error times its multiplier exceed the objective's `slope`: it would then balance that by chance.
+        """
         parts = rows_times(self.spurious, y * self.noise, np.empty(self.count))
         add_scaled(y, -1.0, add_rows(self.spurious, 1.0, parts, fill(0.0, self.work)) / self.noise, y)
+        scaled(min(1.0, slope / max(1e-300, norm_inf(y * self.errors))), y, y)

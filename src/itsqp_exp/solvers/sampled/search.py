@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, fill, norm_inf
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, fill, norm, norm_inf
 from itsqp_exp.native.record import Vector, compiled_once
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.newton.guide import BENT
@@ -23,6 +23,7 @@ LOOK_SHARE = 8  # A look takes one in so many of a trial's samples.
 SLACK, BENDS = 0.05, 4
 LEAST_REACH = 0.1  # Of a correction, in the variables' sizes.
 LEAST_RADIUS = 1e-4  # Nor is the radius below a correction's length: then the step is not what fails.
+PATIENCE = 0.05  # After an approach has failed, the search goes on for this share of the budget before another.
 FOLLOWING = 3.0  # In the landing, a step along the face may be this many times the correction that calls for it.
 LEAST_BATCH_SHARE = 0.01  # Of the samples so far. The values need large batches even if the gradient has no noise.
 # The landing takes at least the first share of the budget, and brings each value's samples up to the second.
@@ -48,6 +49,7 @@ class SampledSearch(NewtonSearch):
         self.approach = Approach(it, self.track, self.candidate, self.path, self.pilot)
         self.y, self.side, self.work = np.zeros(it.m), np.zeros(it.m + it.n), np.zeros(it.n)
         self.wanted, self.bends, self.bent, self.gap = 0, 0, 0.0, 0.0
+        self.has_strayed, self.may_approach = False, 0
         self.pilot.hold(it, self.side)
         self.reading.begin(it.x)
 
@@ -123,6 +125,7 @@ class SampledSearch(NewtonSearch):
             it.x, it._moved = track.x, True
         self.units.renew(it, it.x, self.noise)
         if is_over:
+            self.may_approach = it.k + (it.k - approach.began) + self.pilot.is_off * int(PATIENCE * it.budget)
             self.path.assign(track)
             self.sample(FIRST_POINT, it.x, 2 * approach.count)
         else:
@@ -131,6 +134,8 @@ class SampledSearch(NewtonSearch):
     def settle(self, it: Iterate) -> None:
         batch, trial = self.batch, self.guide.trial
         if batch.is_finite:
+            self.estimate.pool.count = 0.0
+            fill(0.0, self.subproblem.side)
             self.estimate.pool.add(trial.x, batch.mean(), trial.J, float(batch.count))
             self.move(it)
             self.propose(it)
@@ -153,9 +158,13 @@ class SampledSearch(NewtonSearch):
         pilot = self.pilot
         pilot.hold(it, self.side)
         pilot.aim(self.track, 0.0, max(LEAST_REACH, self.referee.radius))
+        if it.has_limits and pilot.is_off and pilot.falls_short():  # The held limits may stand in another one's way.
+            pilot.hold(it, fill(0.0, self.side))
+            pilot.aim(self.track, 0.0, max(LEAST_REACH, self.referee.radius))
         pilot.write(self.guide.here)
-        self.gap = max(pilot.length, pilot.distance)
-        self.referee.radius = max(self.referee.radius, LEAST_RADIUS, min(LEAST_REACH, self.gap))
+        gap = max(pilot.length, pilot.distance)
+        self.gap, self.has_strayed = min(LEAST_REACH, gap), pilot.is_off and gap > LEAST_REACH
+        self.referee.radius = max(self.referee.radius, LEAST_RADIUS, self.gap)
 
     @compiled_once
     def propose(self, it: Iterate) -> None:
@@ -164,8 +173,13 @@ class SampledSearch(NewtonSearch):
         if it.budget - it.k <= self.landing_samples(it):
             self.begin_landing(it)
             return
+        if self.has_strayed and it.k > self.may_approach:
+            self.pilot.hold(it, fill(0.0, self.side))
+            self.approach.resume(it)
+            self.sample(APPROACH, self.approach.point, self.approach.count)
+            return
         self.plan_step(it)
-        self.pilot.rank.quieten(self.estimate.y)
+        self.pilot.rank.quieten(self.estimate.y, norm(self.estimate.pool.g * self.guide.sizes))
         if pace.wants_survey(it, self.referee) and self.knows_noise() and self.begin_survey_at_sample(it):
             return
         self.survey.curvature.downward = 0.0

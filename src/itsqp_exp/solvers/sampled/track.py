@@ -15,6 +15,7 @@ TELLING_BATCH, FALLEN = (
 # given up only if the move can explain the misfit: one false alarm would cost all its samples.
 RARELY, NEVER = 12.0, 36.0
 BEND = 3.0  # A row may miss its linearization by this many times its length, times the square of the move in the sizes.
+MOST_DRIFT = 3.0  # Variances of a row, for a move of one size. A row that is far above its noise shows a change itself.
 LONG = 10.0  # A mean is long beside a batch that is this many times smaller.
 
 
@@ -159,12 +160,16 @@ class Track(Record):
 
     @compiled_once
     def merge_jacobians(self, reading: Reading, sizes: Vector, moves: bool) -> None:
-        own, new, misfit = self.J_spread, 1.0 / reading.count, 0.0
+        """A move of one size is taken to change a row by its noise, or by its length; and by more if that shows."""
+        own, new, misfit, faintest = self.J_spread, 1.0 / reading.count, 0.0, np.inf
         for i in range(self.c.size):
             variance, change = self.row_variance(i, sizes), (reading.J[i] - self.J[i]) * sizes
-            misfit = max(misfit, dot(change, change) / variance) if variance > 0.0 else misfit
-        if misfit > (NEVER if LONG * own < new else RARELY) * (own + new):
-            own, new = (own + misfit, new) if moves else (own, new + misfit)
+            if variance > 0.0:
+                misfit = max(misfit, dot(change, change) / variance)
+                faintest = min(faintest, norm(reading.J[i] * sizes) ** 2 / variance)
+        drift = max(1.0, min(faintest, MOST_DRIFT)) * norm_inf((reading.x - self.x) / sizes) ** 2
+        drift += misfit if misfit > (NEVER if LONG * own < new else RARELY) * (own + new) else 0.0
+        own, new = (own + drift, new) if moves else (own, new + drift)
         for i in range(self.c.size):
             gain = 1.0 / (1.0 + new / own) if norm_inf(self.variance[i, :-1]) > 0.0 else 1.0 * moves
             add_scaled(scaled(1.0 - gain, self.J[i], self.J[i]), gain, reading.J[i], self.J[i])
