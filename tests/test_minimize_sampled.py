@@ -1,8 +1,10 @@
 """`minimize` with `sampled_constraints`, against closed forms and full-batch solves."""
 
+import itertools
+
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize, sparse, stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
@@ -109,7 +111,7 @@ def test_success_accounts_for_the_noise(normal):
     strict = run(normal, sphere(normal), constraint_tol=1e-3)
     assert (strict.status, strict.samples_needed > 1e5) == ("inconclusive", True)
     assert run(normal, sphere(normal), constraint_tol=0.05).success
-    wrong = sphere(normal, jac=lambda x: [2, 2, -2] * x + 0.1 * normal(3))
+    wrong = sphere(normal, jac=lambda x: [2, 6, 2] * x + 0.1 * normal(3))
     assert run(normal, wrong).status == "wrong_derivative"
 
 
@@ -128,3 +130,53 @@ def test_what_cannot_be_sampled_is_refused(normal):
         run(normal, sphere(normal, jac=None))
     with pytest.raises(InputError, match="not an operator"):
         run(normal, sphere(normal, jac=lambda x: aslinearoperator(2 * x[None])))
+
+
+def test_a_limit_on_the_conditional_value_at_risk():
+    rng, mean, spread = np.random.default_rng(0), np.array([0.02, 0.05, 0.08]), np.array([0.02, 0.1, 0.25])
+    tail = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1  # For normal returns the risk has a closed form.
+    budget = LinearConstraint([1, 1, 1, 0], 1, 1)
+    exact = {"type": "ineq", "fun": lambda x: 0.1 + mean @ x[:3] - tail * np.linalg.norm(spread * x[:3])}
+    start, bounds = [1 / 3, 1 / 3, 1 / 3, 0], [(0, 1)] * 3 + [(None, None)]
+    best = optimize.minimize(lambda x: -mean @ x[:3], start, bounds=bounds, constraints=[exact, budget], tol=1e-12)
+
+    def room(x):
+        return 0.1 - x[3] - np.maximum(-rng.normal(mean, spread, (64, 3)) @ x[:3] - x[3], 0).mean() / 0.1
+
+    def slopes(x):
+        returns = rng.normal(mean, spread, (64, 3))
+        weights = (-returns @ x[:3] > x[3]) / 6.4
+        return np.append(weights @ returns, weights.sum() - 1)
+
+    rows, options = (
+        [{"type": "ineq", "fun": room, "jac": slopes}, budget],
+        {"sampled_constraints": True, "maxiter": 2500},
+    )
+    result = minimize(None, start, jac=lambda x: np.append(-mean, 0), bounds=bounds, constraints=rows, options=options)
+    np.testing.assert_allclose(result.x[:3], best.x[:3], atol=0.03)
+    assert result.x[:3].sum() == pytest.approx(1, abs=1e-9)
+
+
+def test_a_rare_event_that_the_check_misses_is_no_exact_constraint():
+    calls = itertools.count()
+    rare = {"type": "ineq", "fun": lambda x: 2e-4 - x[0] * (next(calls) in (300, 600)), "jac": lambda x: [0.0]}
+    options = {"sampled_constraints": True, "maxiter": 1000}
+    result = minimize(None, [0.05], jac=lambda x: x - 2, bounds=[(0, 1)], constraints=rare, options=options)
+    assert (result.status, result.constraint_standard_errors[0] > 0) == ("inconclusive", True)
+
+
+def test_missing_samples_are_drawn_again_and_counted(normal):
+    whole = sphere(normal)
+    result = run(normal, whole | {"fun": lambda x: np.nan if normal() > 2 else whole["fun"](x)})
+    assert (result.success, "were not finite" in result.message) == (True, True)
+
+
+def test_rounding_error_is_not_randomness():
+    rng, target = np.random.default_rng(0), np.linspace(1, 2, 50)
+    ball = {"type": "ineq", "fun": lambda x: 1 - sum(rng.permutation(x * x)), "jac": lambda x: -2 * x}
+    assert minimize(None, np.full(50, 0.11), jac=lambda x: x - target, constraints=ball).success
+
+
+def test_an_unbounded_line_beside_an_inequality_is_named():
+    wall = {"type": "ineq", "fun": lambda x: 1 - x[0], "jac": lambda x: [-1, 0, 0]}
+    assert minimize(lambda x: -x[2], [0.3, 0.2, 0.1], jac=lambda x: [0, 0, -1], constraints=wall).status == "unbounded"

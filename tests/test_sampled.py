@@ -192,6 +192,8 @@ def test_bad_samples_and_undeclared_randomness_are_named(caplog):
         replace(problem, constraint_sample=lambda x, rng: x).check()
     with pytest.raises(InputError, match="`constraint_sample` of plane returns shape"):
         replace(problem, constraint_sample=lambda x, rng: ([0.0], x)).check()
+    with pytest.raises(InputError, match=r"Jacobian of shape \(2,\), not \(1, 2\)"):
+        solve(replace(problem, constraint_sample=lambda x, rng: ([0.0], x)), "nupi")
     with pytest.raises(InputError, match="has 2 rows"):
         noisy_ball(expected_constraints=lambda x: x[:2])
     rng = np.random.default_rng(0)

@@ -45,6 +45,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known names nearest to `word`, or all of them if they are few."""
     names = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower(), names, n=3, cutoff=0.6)
+    near = near if len(word) < 4 else [name for name in names if name.startswith(f"{word.lower()}_")][:3] or near
     if near:
         return f"Did you mean {' or '.join(names[name] for name in near)}?"
     if len(names) <= 30:

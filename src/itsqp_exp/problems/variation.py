@@ -35,7 +35,7 @@ def _terms(J: Any, p: Vector) -> Any:
 def varies(
     values: Callable[[Vector], Any], jacobian: Callable[[Vector], Any], x: Vector, is_given: bool = True
 ) -> bool:
-    """Whether a few calls at x differ in the values, or in the Jacobian if that `is_given`. Rare events may go unseen."""
+    """Whether a few calls at x differ in the values, or in a Jacobian that `is_given`. Rare events may go unseen."""
     if _differ([np.array(values(x.copy())) for _ in range(CALLS)], lambda: _terms(jacobian(x.copy()), x)):
         return True
     p = np.sqrt(np.arange(2.0, x.size + 2.0))

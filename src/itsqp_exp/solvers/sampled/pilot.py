@@ -13,7 +13,7 @@ from itsqp_exp.solvers.sampled.track import Track
 CLEARLY = 4.0  # A violation of so many standard errors is real, and a limit within them may be active.
 JITTER = 0.1  # Corrections are damped where the values' noise alone would move x by more than this, in its sizes.
 FIRST_DAMPING, DAMPING_FACTOR, TRIALS = 1e-4, 4.0, 30
-LEFT = 0.3
+LEFT = 0.3  # A correction falls short if it leaves this share of the distance.
 FIRMER = 1e-3  # Exact rows get this share of the damping, so that no estimate pulls a point off them.
 ROUNDING = 1e-11  # Of a distance.
 
