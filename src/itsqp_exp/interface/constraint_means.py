@@ -32,7 +32,8 @@ class Means:
     """`errors` are the standard errors of `c`, and R'R for R = `scatter` is the covariance of one sample of it."""
 
     def __init__(self, rows: Constraints, x: Vector, count: int) -> None:
-        self.rows, self.x, self.count = rows, x, max(GROUPS, count)
+        self.rows, self.x = rows, x
+        self.count: int = max(GROUPS, count)
         first, kept = rows.values(x), [np.zeros(rows.m)]
         total, squares = np.zeros((2, rows.m))
         for _ in range(self.count - 1):

@@ -7,6 +7,7 @@ import numpy as np
 
 from itsqp_exp.interface.contradictions import Contradiction
 from itsqp_exp.interface.differences import tentative
+from itsqp_exp.interface.face import Mask
 from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
@@ -31,9 +32,7 @@ def _misfit(task: Task, x: Vector, step: Vector, count: int) -> tuple[Vector, Ve
     return claim, change, CLEARLY * error + TOLERANCE * np.maximum(np.abs(claim), np.abs(change))
 
 
-def contradictions_in_samples(
-    task: Task, x: Vector, sizes: Vector, is_random: Vector, count: int
-) -> list[Contradiction]:
+def contradictions_in_samples(task: Task, x: Vector, sizes: Vector, is_random: Mask, count: int) -> list[Contradiction]:
     """At most one, among the random rows, from `count` samples at each end of a few steps and along them."""
     steps, count = task.box.inward(x, sizes), max(LEAST_SAMPLES, count)
     for entries in np.array_split(np.flatnonzero(steps), GROUPS) if is_random.any() else []:

@@ -18,7 +18,8 @@ from itsqp_exp.native.kernel import MachineCode
 from itsqp_exp.native.lowering import lower
 
 MAX_OPERATIONS = 100_000
-DEPENDENT = 1e-12  # A row whose pivot is below this share of its squared length is left out, as if the others spanned it.
+# A row whose pivot is below this share of its squared length is left out, as if the others spanned it.
+DEPENDENT = 1e-12
 Rows = list[dict[int, Any]]
 
 

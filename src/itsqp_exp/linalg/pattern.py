@@ -63,8 +63,8 @@ def structure_of(pattern: sparse.csr_array) -> Structure:
 class PatternJacobian(Jacobian):
     """Solves by a sparse factorization of J J', refined until it is as accurate as an orthogonal one.
 
-    That leaves out rows which the others span. Where J is too ill-conditioned for it, or such rows contradict the others,
-    a sparse QR factorization takes over. Write new entries into `values`, then call `changed`.
+    That leaves out rows which the others span. Where J is too ill-conditioned for it, or such rows contradict the
+    others, a sparse QR factorization takes over. Write new entries into `values`, then call `changed`.
     """
 
     def __init__(self, structure: Structure) -> None:

@@ -7,7 +7,7 @@ from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import copy, fill, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
-# The factors may hold this many numbers for each entry, row and column of J. Memory that they do not use is not touched.
+# The factors may hold this many numbers for each entry, row and column of J. What they do not use is not touched.
 FILL = 200
 AGREEMENT = 1e-14  # A dependent row agrees with the others if it misses its value by less than this share of the step.
 
