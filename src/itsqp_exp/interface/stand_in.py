@@ -36,7 +36,7 @@ class StandIn:
         self.means, self.effective, self.tolerance = means, effective, tolerance
         self.spent: int = max(1, spent)
         self.given = task
-        chance = stdtrit(means.count - 1, 1.0 - 0.5 * FALSE_ALARM / max(1, np.count_nonzero(means.errors)))
+        chance = stdtrit(means.count - 1, 1.0 - 0.5 * FALSE_ALARM / max(1, int(np.count_nonzero(means.errors))))
         self.hidden = np.maximum(FLOORS * np.sqrt(means.count / self.spent), chance) * means.errors
         nearest = np.where(means.c - rows.lower < rows.upper - means.c, rows.lower, rows.upper)
         self.room = np.minimum(means.c - rows.lower, rows.upper - means.c)
