@@ -6,7 +6,6 @@ product and eliminated last: with J = [A B], the matrix factorized is [[A A', B]
 
 import heapq
 from collections import defaultdict
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import casadi
@@ -18,8 +17,6 @@ from itsqp_exp.native.kernel import MachineCode
 from itsqp_exp.native.lowering import lower
 
 MAX_OPERATIONS = 100_000
-# A row whose pivot is below this share of its squared length is left out, as if the others spanned it.
-DEPENDENT = 1e-12
 Rows = list[dict[int, Any]]
 
 
@@ -29,15 +26,6 @@ class Order(NamedTuple):
     pivots: list[tuple[int, list[int]]]
     shared: list[int]
     operations: int
-
-    def rows(self) -> list[int]:
-        return [i for i, _ in self.pivots if i < len(self.pivots) - len(self.shared)]
-
-    def reciprocals(self) -> list[int]:
-        """For each row of J, where the reciprocal of its pivot stands in the factor."""
-        places = accumulate((1 + len(later) for _, later in self.pivots), initial=0)
-        found = {i: place for (i, _), place in zip(self.pivots, places, strict=False)}
-        return [found[i] for i in sorted(self.rows())]
 
 
 class Solves(NamedTuple):
@@ -54,7 +42,7 @@ def _minimum_degree(pattern: sparse.csr_array, shared: list[int]) -> Order | Non
     m = pattern.shape[0]
     own = sparse.csc_array(pattern[:, np.setdiff1d(np.arange(pattern.shape[1]), shared)])
     operations = int((np.diff(own.indptr).astype(np.int64) ** 2).sum() // 2)
-    if operations > MAX_OPERATIONS or (shared and structural_rank(own) < structural_rank(pattern)):
+    if operations > MAX_OPERATIONS or own.shape[1] < m or structural_rank(own) < m:
         return None
     border = sparse.csr_array(pattern[:, shared])
     graph = sparse.lil_array(sparse.block_array([[own @ own.T, border], [border.T, None]]) if shared else own @ own.T)
@@ -80,7 +68,7 @@ def _minimum_degree(pattern: sparse.csr_array, shared: list[int]) -> Order | Non
 
 
 def choose_order(pattern: sparse.csr_array) -> Order | None:
-    """The cheaper elimination, with or without shared columns; None if J J' fills in."""
+    """The cheaper elimination, with or without shared columns; None if J cannot have full row rank or fills in."""
     counts = np.bincount(pattern.indices, minlength=pattern.shape[1])
     shared = np.flatnonzero(counts > max(6, pattern.shape[0] // 2)).tolist()
     orders = [_minimum_degree(pattern, columns) for columns in ([[], shared] if shared else [[]])]
@@ -122,11 +110,8 @@ def generate_products(pattern: sparse.csr_array) -> tuple[MachineCode, MachineCo
     return _kernel([values, p], _times(rows, ps)), _kernel([values, y], _transpose_times(rows, ys, n))
 
 
-def _factorize(rows: Rows, order: Order) -> tuple[list[Any], list[Any]]:
-    """Each pivot's reciprocal followed by its column of L; and a report. A row that is left out has a reciprocal of 0.
-
-    The report has an estimate of the condition of J J' on the other rows, and the number left out.
-    """
+def _factorize(rows: Rows, order: Order) -> tuple[list[Any], Any]:
+    """Each pivot's reciprocal followed by its column of L, and an estimate of the condition of J J'."""
     m = len(rows)
     matrix: dict[tuple[int, int], Any] = defaultdict(float)
     columns = defaultdict(list)
@@ -142,15 +127,11 @@ def _factorize(rows: Rows, order: Order) -> tuple[list[Any], list[Any]]:
                 matrix[i, j] += a * b
     squares = [sum(value * value for value in row.values()) for row in rows]
     # As in LINPACK: e' (J J')^-1 e, with |e_i| near the length of row i and signs that make it grow.
-    # A row that may have underflowed gives a huge estimate.
+    # A pivot that is rounding error, and a row that may have underflowed, give a huge estimate.
     growth: dict[int, Any] = defaultdict(lambda: casadi.SX(0.0))
-    condition, factor, is_out = casadi.SX(0.0), [], [0.0] * m
+    condition, factor = casadi.SX(0.0), []
     for place, (i, later) in enumerate(order.pivots):
-        pivot = casadi.SX(matrix[i, i])
-        inverse = 1.0 / pivot
-        if i < m:
-            is_out[i] = pivot <= DEPENDENT * squares[i]
-            inverse = casadi.if_else(is_out[i], 0.0, inverse)
+        inverse = 1.0 / matrix[i, i]
         column = [matrix[min(i, j), max(i, j)] for j in later]
         multipliers = [entry * inverse for entry in column]
         factor += [inverse, *multipliers]
@@ -163,7 +144,7 @@ def _factorize(rows: Rows, order: Order) -> tuple[list[Any], list[Any]]:
             condition += casadi.fabs(inverse) * (z * z + 1e-200)
             for j, multiplier in zip(later, multipliers, strict=True):
                 growth[j] -= multiplier * z
-    return factor, [condition, sum(is_out)]
+    return factor, condition
 
 
 def _solve(order: Order, factor: list[Any], b: list[Any]) -> list[Any]:
@@ -182,16 +163,16 @@ def _solve(order: Order, factor: list[Any], b: list[Any]) -> list[Any]:
 
 
 def generate_solves(pattern: sparse.csr_array, order: Order) -> Solves:
-    """Kernels for values -> (L and D, report), and (factor, vector) -> P g, J+ c and (J')+ g."""
+    """Kernels for values -> (L and D, condition), and (factor, vector) -> P g, J+ c and (J')+ g."""
     m, n = pattern.shape
     values, entries = _symbols("J", pattern.nnz)
-    triangle, report = _factorize(_rows(pattern, entries), order)
+    triangle, condition = _factorize(_rows(pattern, entries), order)
     (factor, stored), (g, gs), (c, cs) = _symbols("F", pattern.nnz + len(triangle)), _symbols("g", n), _symbols("c", m)
     rows, stored = _rows(pattern, stored), stored[pattern.nnz :]
     y = _solve(order, stored, _times(rows, gs))
     return Solves(
         factor.numel(),
-        _kernel([values], triangle, report),
+        _kernel([values], triangle, [condition]),
         _kernel([factor, g], [a - b for a, b in zip(gs, _transpose_times(rows, y, n), strict=True)]),
         _kernel([factor, c], _transpose_times(rows, _solve(order, stored, cs), n)),
         _kernel([factor, g], y),

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from itsqp_exp.files import digest, source_digest
-from itsqp_exp.linalg.jacobian import RANK_TOLERANCE, Jacobian
-from itsqp_exp.linalg.pivoted import Pivoted
+from itsqp_exp.linalg.householder import Pivoted
+from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.vectors import add_scaled, apart_from, copy, fill, norm, norm_inf, require_sizes
 from itsqp_exp.native.cache import cached
 from itsqp_exp.native.kernel import call
@@ -17,8 +17,6 @@ from itsqp_exp.native.record import Vector, compiled_once
 
 # Above this estimate of cond(J J'), with rows of length 1, the pivoted factorization takes over.
 MAX_CONDITION = 1e13
-UNDERFLOW = 1e-100  # A shorter row has lost its square.
-AGREEMENT = 1e-11  # A row that is left out agrees with the others if it misses its value by this share of the step.
 
 
 class Structure(NamedTuple):
@@ -30,8 +28,6 @@ class Structure(NamedTuple):
     size: int
     products: tuple[int, ...]
     solves: tuple[int, ...]
-    order: NDArray[np.int64]  # Of the rows, for little fill.
-    reciprocals: NDArray[np.int64]  # Where each row's pivot stands in the triangle.
 
 
 _STRUCTURES: dict[str, Structure] = {}
@@ -46,25 +42,21 @@ def structure_of(pattern: sparse.csr_array) -> Structure:
         from itsqp_exp.linalg.elimination import choose_order, generate_products, generate_solves
 
         order = choose_order(pattern)
-        if order is None:
-            return generate_products(pattern), None, np.argsort(np.diff(starts), kind="stable"), []
-        return generate_products(pattern), tuple(generate_solves(pattern, order)), order.rows(), order.reciprocals()
+        return generate_products(pattern), order and tuple(generate_solves(pattern, order))
 
     if key not in _STRUCTURES:
-        source = source_digest(Path(__file__), Path(__file__).with_name("elimination.py"))
-        products, solves, *places = cached("patterns", key + source, generate)
-        order, reciprocals = (np.array(each, np.int64) for each in places)
+        products, solves = cached("patterns", key + source_digest(Path(__file__).with_name("elimination.py")), generate)
         size, addresses = (solves[0], [code.load() for code in solves[1:]]) if solves else (columns.size, [0] * 4)
         loaded = tuple(code.load() for code in products)
-        _STRUCTURES[key] = Structure(pattern.shape, starts, columns, size, loaded, tuple(addresses), order, reciprocals)
+        _STRUCTURES[key] = Structure(pattern.shape, starts, columns, size, loaded, tuple(addresses))
     return _STRUCTURES[key]
 
 
 class PatternJacobian(Jacobian):
     """Solves by a sparse factorization of J J', refined until it is as accurate as an orthogonal one.
 
-    That leaves out rows which the others span. Where J is too ill-conditioned for it, or such rows contradict the
-    others, a sparse QR factorization takes over. Write new entries into `values`, then call `changed`.
+    Where J is too ill-conditioned for that, rank deficiency included, a pivoted Householder
+    factorization is used. Write new entries into `values`, then call `changed`.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -75,12 +67,10 @@ class PatternJacobian(Jacobian):
         self.times_kernel, self.transpose_kernel = structure.products
         self.factor_kernel, self.project_kernel, self.solve_kernel, self.multiplier_kernel = structure.solves
         self.filled = False
-        self.report, self.reciprocals = np.zeros(2), structure.reciprocals
-        self.left_out, self.lengths = 0, np.zeros(self.m)  # The lengths of the rows left out; 0 for the others.
-        self.has_pivoted = False
+        self.condition = np.zeros(1)
         self.refinements = 0  # -1 while the pivoted factorization is in use.
-        self.pivoted = Pivoted(self.n, self.starts, self.columns, structure.order)
-        (self.work_n, self.probe), self.work_m = np.zeros((2, self.n)), np.zeros(self.m)
+        self.pivoted = Pivoted(self.m, self.n)
+        self.work_n, self.work_m = np.zeros(self.n), np.zeros(self.m)
         self.spare = np.zeros(max(self.m, self.n))  # A kernel's output must not overlap its input.
 
     def changed(self) -> None:
@@ -98,55 +88,21 @@ class PatternJacobian(Jacobian):
 
     @compiled_once
     def factorize(self) -> None:
-        self.factorized, self.has_pivoted = True, False
+        self.factorized = True
         self.factorizations += 1
         if self.factor_kernel != 0:
-            call(self.factor_kernel, self.values, self.values, self.triangle, self.report)
-            condition, self.left_out = self.report[0], int(self.report[1])
+            call(self.factor_kernel, self.values, self.values, self.triangle, self.condition)
+            condition = self.condition[0]
             if condition < MAX_CONDITION:
                 # Each refinement multiplies the error by about 1e-16 times the condition.
                 self.refinements = 0 if condition < 1e4 else 1 if condition < 1e9 else 2 if condition < 1e11 else 4
-                if self.left_out == 0 or self.spans_the_rest():
-                    return
-        self.refinements = -1
+                return
         self.factorize_pivoted()
 
-    @compiled_once
-    def spans_the_rest(self) -> bool:
-        """A pivot of J J' shows only that a row is within 1e-6 of the others. This projects a mix of all such rows."""
-        probe = fill(0.0, self.probe)
-        for i in range(self.m):
-            self.lengths[i] = 0.0
-            if self.triangle[self.reciprocals[i]] == 0.0:
-                row = self.values[self.starts[i] : self.starts[i + 1]]
-                self.lengths[i] = norm(row)
-                if not self.lengths[i] > UNDERFLOW and norm_inf(row) != 0.0:
-                    return False
-                weight = (1.0 + i * 0.618034 % 1.0) / max(UNDERFLOW, self.lengths[i])
-                for k in range(self.starts[i], self.starts[i + 1]):
-                    probe[self.columns[k]] += weight * self.values[k]
-        for _ in range(self.refinements + 2):
-            call(self.project_kernel, self.factor, copy(probe, self.work_n), probe, probe)
-            if norm(probe) <= RANK_TOLERANCE:
-                return True
-        return False
-
     def factorize_pivoted(self) -> None:
-        if not self.has_pivoted:
-            self.has_pivoted = True
-            self.pivoted.factorize(self.values)
-
-    def agrees(self, c: Vector, v: Vector) -> bool:
-        """Whether J v = c on the rows that are left out."""
-        slack = AGREEMENT * norm(v)
-        for i in range(self.m):
-            if self.lengths[i] > 0.0:
-                miss = c[i]
-                for k in range(self.starts[i], self.starts[i + 1]):
-                    miss -= self.values[k] * v[self.columns[k]]
-                if abs(miss) > slack * self.lengths[i]:
-                    return False
-        return True
+        self.refinements = -1
+        self.write_to(self.pivoted.rows.a)
+        self.pivoted.factorize()
 
     def is_pivoted(self) -> bool:
         if not self.factorized:
@@ -190,9 +146,6 @@ class PatternJacobian(Jacobian):
             residual = add_scaled(c, -1.0, self.work_m, self.work_m)
             call(self.solve_kernel, self.factor, residual, self.work_n, self.work_n)
             add_scaled(out, 1.0, self.work_n, out)
-        if self.left_out and not self.agrees(c, out):
-            self.factorize_pivoted()
-            self.pivoted.least_squares(c, out)
         return out
 
     @compiled_once
@@ -211,7 +164,7 @@ class PatternJacobian(Jacobian):
         return out
 
     def rank(self) -> int:
-        return self.pivoted.rows.rank if self.is_pivoted() else self.m - self.left_out
+        return self.pivoted.rows.rank if self.is_pivoted() else self.m
 
     @compiled_once
     def row_norms(self, out: Vector, order: float) -> Vector:
