@@ -71,7 +71,10 @@ def test_tuning_prefers_more_solved_then_nearer_misses():
     rows = [("a", 1.0, True, 9.0), ("a", 2.0, False, 0.2), ("b", 1.0, False, np.inf), ("b", 2.0, False, 5.0)]
     table = pd.DataFrame(rows, columns=["solver", "beta", "solved", "final_kkt"])
     table = table.assign(noise=1.0, kkt_target=0.1, scale=False, final_infeasibility=0.0, solver_options="{}")
-    assert best_settings(table.assign(feasibility_target=1e-6)).set_index("solver").beta.to_dict() == {"a": 1.0, "b": 2.0}
+    assert best_settings(table.assign(feasibility_target=1e-6)).set_index("solver").beta.to_dict() == {
+        "a": 1.0,
+        "b": 2.0,
+    }
 
 
 def test_intervals_and_slopes():
