@@ -26,11 +26,12 @@ def sphere(normal, noise=0.1, unit=1.0, radius=1.0, **keys):
     } | keys
 
 
-def run(normal, constraints, noise=0.1, slope=1.0, bounds=None, **options):
+def run(normal, constraints, noise=0.1, slope=1.0, bounds=None, method="auto", **options):
     return minimize(
         None,
         [0.6, 0.8, 0],
         jac=lambda x: slope + noise * normal(3),
+        method=method,
         bounds=bounds,
         constraints=constraints,
         options={"sampled_constraints": True, "maxiter": 1500} | options,
@@ -107,7 +108,9 @@ def test_many_variables_with_noise_in_each_entry_of_the_jacobian(normal):
 
 def test_success_accounts_for_the_noise(normal):
     assert "standard error of" in run(normal, [sphere(normal), sphere(normal, radius=1.2)]).message
-    assert run(normal, sphere(normal, noise=30)).status == "inconclusive"
+    assert not run(normal, sphere(normal, noise=30)).success
+    resting = run(normal, sphere(normal, noise=30), method="nupi", beta=1e-9)  # It stays at the feasible start.
+    assert (resting.status, "whether the limits" in resting.message) == ("inconclusive", True)
     strict = run(normal, sphere(normal), constraint_tol=1e-3)
     assert (strict.status, strict.samples_needed > 1e5) == ("inconclusive", True)
     assert run(normal, sphere(normal), constraint_tol=0.05).success
