@@ -63,13 +63,20 @@ def pycutest_baseline(name: str) -> float:
     return seconds_per_call(lambda: (gradient(x), problem.constraints(x), np.linalg.pinv(problem.jacobian(x))))
 
 
-def compiled_runs(problem: Problem) -> tuple[int, float]:
-    """Iterations and seconds of a slice of the paper's study, set-up of each solve included."""
-    outcomes = [
-        solve(problem, make_method(solver, beta=beta), Settings(noise=noise))
-        for solver, beta, noise in itertools.product(SOLVERS, BETAS, NOISES)
-    ]
-    return sum(outcome.iterations for outcome in outcomes), sum(outcome.seconds for outcome in outcomes)
+def compiled_runs(problem: Problem) -> pd.DataFrame:
+    """A slice of the paper's study, with the set-up of each solve included in its seconds."""
+    rows = []
+    for solver, beta, noise in itertools.product(SOLVERS, BETAS, NOISES):
+        outcome = solve(problem, make_method(solver, beta=beta), Settings(noise=noise))
+        if not outcome.compiled:
+            raise SystemExit(f"{problem.name} ran uncompiled. {outcome.message}")
+        rows.append((beta == make_method(solver).beta, outcome.iterations, outcome.seconds))
+    return pd.DataFrame(rows, columns=["is_published", "iterations", "seconds"])
+
+
+def totals(runs: pd.DataFrame) -> tuple[int, float]:
+    """The iterations, and the microseconds of one."""
+    return runs.iterations.sum(), 1e6 * runs.seconds.sum() / max(1, runs.iterations.sum())
 
 
 def auto_over_itsqp(problem: Problem) -> tuple[float, float]:
@@ -80,10 +87,10 @@ def auto_over_itsqp(problem: Problem) -> tuple[float, float]:
     return outcomes[0].seconds / outcomes[0].iterations, outcomes[1].seconds / outcomes[1].iterations
 
 
-def summarize(table: pd.DataFrame, baseline: str) -> str:
+def summarize(table: pd.DataFrame, baseline: str, part: str = "") -> str:
     table = table.dropna(subset=baseline)
-    total = (table[baseline] * table.iterations).sum() / (table.compiled_us * table.iterations).sum()
-    geometric = np.exp(np.log(table[baseline] / table.compiled_us).mean())
+    iterations, ours = table[f"{part}iterations"], table[f"{part}us"]
+    total, geometric = table[baseline] @ iterations / (ours @ iterations), np.exp(np.log(table[baseline] / ours).mean())
     return f"{total:,.0f}x in total, {geometric:,.0f}x as the geometric mean, on {len(table)} problems"
 
 
@@ -96,22 +103,26 @@ def main() -> None:
     rows, pairs = [], []
     for name in tqdm(arguments.names or select("cutest"), disable=None):
         problem = load_problem(name)
-        iterations, seconds = compiled_runs(problem)
+        runs, repeated = compiled_runs(problem), compiled_runs(load_problem(name, redundant=True))
         pairs.append(auto_over_itsqp(problem))
-        times = 1e6 * np.array([seconds / max(1, iterations), s2mpj_baseline(name), pycutest_baseline(name)])
-        rows.append((name, problem.n, problem.m, iterations, *times))
-    table = pd.DataFrame(rows, columns=["problem", "n", "m", "iterations", "compiled_us", "s2mpj_us", "pycutest_us"])
-    table["speedup"] = table.s2mpj_us / table.compiled_us
-    table["share_percent"] = 100 * table.compiled_us * table.iterations / (table.compiled_us * table.iterations).sum()
+        ours = *totals(runs), *totals(runs[runs.is_published]), *totals(repeated)
+        rows.append((name, problem.n, problem.m, *ours, 1e6 * s2mpj_baseline(name), 1e6 * pycutest_baseline(name)))
+    parts = [part + measure for part in ("", "published_", "redundant_") for measure in ("iterations", "us")]
+    table = pd.DataFrame(rows, columns=["problem", "n", "m", *parts, "s2mpj_us", "pycutest_us"])
+    table["speedup"] = table.s2mpj_us / table.us
+    table["share_percent"] = 100 * table.us * table.iterations / (table.us @ table.iterations)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.output, index=False)
-    print(table.dropna(axis=1, how="all").to_string(index=False, float_format="{:,.2f}".format))
+    print(table.dropna(axis=1, how="all").filter(regex="^(?!.*_iterations)").to_string(index=False, float_format="{:,.2f}".format))
     print(f"\nTimes are microseconds an iteration; the table is also in {arguments.output}.")
-    print(f"Compiled: {np.average(table.compiled_us, weights=table.iterations):.2f} us on average.")
+    print(f"Compiled: {np.average(table.us, weights=table.iterations):.2f} us on average.")
+    redundant = table.redundant_us @ table.redundant_iterations / (table.us @ table.iterations)
+    print(f"`cutest_redundant` takes {redundant:.2f} times as long as `cutest`.")
     auto, itsqp = np.transpose(pairs)
     print(f"An iteration of auto over one of ITSQP: {np.nansum(auto) / np.nansum(itsqp):.2f} in total, ", end="")
     print(f"{np.nanmedian(auto / itsqp):.2f} on the median problem, {np.nanmax(auto / itsqp):.2f} at most.")
     print(f"Against S2MPJ and NumPy: {summarize(table, 's2mpj_us')}.")
+    print(f"The same at the published betas: {summarize(table, 's2mpj_us', 'published_')}.")
     if table.pycutest_us.notna().any():
         print(f"Against pycutest and NumPy: {summarize(table, 'pycutest_us')}.")
     else:

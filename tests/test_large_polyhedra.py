@@ -11,7 +11,8 @@ from test_polyhedra import KINDS, least_squares_by_piqp, loaded, piqp, random_po
 from itsqp_exp.linalg import dual_newton, matrices
 from itsqp_exp.linalg import sparse as sparse_module
 from itsqp_exp.linalg.dual_newton import DualNewton
-from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
+from itsqp_exp.linalg.pattern import PatternJacobian
+from itsqp_exp.linalg.structure import structure_of
 from itsqp_exp.linalg.subspace import Subspace
 
 STORAGES = (np.asarray, sparse.csr_array, aslinearoperator)

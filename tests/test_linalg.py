@@ -8,7 +8,8 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from itsqp_exp.linalg import matrices
 from itsqp_exp.linalg.krylov import Identity, LeastSquaresCG, Minres, ProjectedCG, Symmetric
 from itsqp_exp.linalg.matrices import MatrixJacobian
-from itsqp_exp.linalg.pattern import PatternJacobian, structure_of
+from itsqp_exp.linalg.pattern import PatternJacobian
+from itsqp_exp.linalg.structure import structure_of
 from itsqp_exp.native.layout import Image
 from itsqp_exp.native.program import link
 from itsqp_exp.native.record import Record
@@ -145,7 +146,31 @@ def test_sparse_factorization_serves_well_conditioned_patterns():
     assert not J.is_pivoted()
     J.values[-4:] = 0.0, 1.0, 1.0, 0.0
     J.changed()
-    assert J.is_pivoted()
+    assert (J.is_pivoted(), J.rank()) == (False, 29)
+    J.values[-1] = 1e-9
+    J.changed()
+    assert (J.is_pivoted(), J.rank()) == (True, 30)
+
+
+@pytest.mark.parametrize("probe", ["compiled"], indirect=True)
+@pytest.mark.parametrize(("m", "n"), [(12, 20), (25, 25), (30, 14)])
+def test_sparse_matrices_with_dependent_and_nearly_dependent_rows(probe, m, n):
+    rng = np.random.default_rng(m)
+    pattern = (rng.random((m, n)) < 2 / n) | np.eye(m, n, dtype=bool)
+    sums = [(i, *rng.choice(i, 2, replace=False)) for i in range(3, m, 4)]
+    for i, a, b in sums:
+        pattern[i] = pattern[a] | pattern[b]
+    for trial in range(60):
+        A = pattern * rng.uniform(0.5, 2, (m, n)) * rng.choice([-1, 0, 1], (m, n), p=[0.47, 0.06, 0.47])
+        for i, a, b in sums:
+            A[i] = rng.normal() * A[a] + rng.normal() * A[b] + A[i] * [0, 0, 1e-7][trial % 3] * (i == 3)
+        values = np.linalg.svd(A, compute_uv=False)
+        rank = (values > 1e-13).sum()
+        c = A @ rng.standard_normal(n) if trial % 2 else rng.standard_normal(m)
+        if values[rank - 1] > 1e-10:
+            condition = values[0] / values[rank - 1]
+            tolerance = max(1e-10, 1e-13 * condition, 1e-15 * condition**2 * (trial % 2 == 0))
+            assert_like_svd(probe(A, rng.standard_normal(n), c, pattern), A, rank, tolerance)
 
 
 def test_minres_iterates_are_scipys():

@@ -1,172 +1,166 @@
-"""Rank-revealing factorization of a small dense matrix, for compiled code."""
+"""A rank-revealing QR factorization of sparse vectors, for compiled code. It holds nothing dense."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
-from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
+from itsqp_exp.linalg.vectors import copy, fill
 from itsqp_exp.native.record import Record, Vector, compiled_once
-from itsqp_exp.native.simd import aligned_zeros, block_dot, block_subtract
+
+Indices = NDArray[np.int64]
+
+# A vector waits for a later pass if less is left of it than this share of the most that is left of any.
+PIVOT_SHARE = 0.1
+
+
+class Vectors(Record):
+    """Sparse vectors, with room for so many entries. Those of vector i lie from `starts[i]` to `ends[i]`."""
+
+    def __init__(self, count: int, room: int) -> None:
+        self.starts: Indices = np.empty(count, np.int64)
+        self.ends: Indices = np.empty(count, np.int64)
+        self.places: Indices = np.empty(room, np.int64)
+        self.values, self.used = np.empty(room), 0
+
+    def reserve(self, entries: int) -> None:
+        if self.used + entries > self.values.size:
+            raise MemoryError("the Jacobian's factorization fills in too much")
+
+    def append(self, place: int, value: float) -> None:
+        self.places[self.used], self.values[self.used] = place, value
+        self.used += 1
+
+    def dot(self, i: int, z: Vector) -> float:
+        places, values, total = self.places, self.values, 0.0
+        for p in range(np.uint64(self.starts[i]), np.uint64(self.ends[i])):  # Unsigned indices need no wrapping.
+            total += values[p] * z[np.uint64(places[p])]
+        return total
+
+    def add_to(self, i: int, factor: float, z: Vector) -> None:
+        places, values = self.places, self.values
+        for p in range(np.uint64(self.starts[i]), np.uint64(self.ends[i])):
+            z[np.uint64(places[p])] += factor * values[p]
 
 
 class Householder(Record):
-    """A[order] = L Q for the leading rows of A, by reflections with row pivoting.
+    """Reflects each of `vectors` in turn onto one coordinate, its largest, unless the earlier ones span it.
 
-    Row `order[k]` of `a` ends up holding row k of L; reflection k is I - w w' with w = `reflectors[k]`.
-    `rotate` and `rotate_back` act on `z`.
+    Reflection k is I - w w' with w from `reflectors`, and takes vector `sources[k]` to `diagonal[k]` at coordinate
+    `pivots[k]`. `lower` has each vector's parts at the other pivots, by k. A reflector covers all that its `children`
+    leave free, so those that a vector meets lie on the paths from its entries' `first` ones to their roots.
     """
 
-    def __init__(self, rows: int, columns: int) -> None:
-        steps = min(rows, columns)
-        memory = aligned_zeros(rows + steps + 1, columns)
-        self.a, self.reflectors, self.z = memory[:rows], memory[rows:-1], memory[-1]
-        self.remaining, self.exact = np.zeros(rows), np.zeros(rows)
-        self.order: NDArray[np.int64] = np.zeros(rows, np.int64)
-        self.rank = 0
+    def __init__(self, count: int, size: int, entries: int, room: int) -> None:
+        steps = min(count, size)
+        self.vectors, self.reflectors, self.lower = Vectors(count, entries), Vectors(steps, room), Vectors(count, room)
+        self.sources, self.pivots, self.parents, self.visits, self.path = np.empty((5, steps), np.int64)
+        self.first, self.free = np.empty((2, size), np.int64)
+        self.waiting, self.left = np.empty(count, np.int64), np.empty(count)
+        self.diagonal, self.z, self.work = np.empty(steps), np.zeros(size), np.zeros(size)
+        self.rank, self.visit, self.free_count = 0, 0, 0
 
     @compiled_once
-    def factorize(self, rows: int, tolerance: float) -> None:
-        """Stop when no row is further than `tolerance` from the span of those chosen."""
-        a, order, remaining, exact = self.a, self.order, self.remaining, self.exact
-        for i in range(rows):
-            order[i] = i
-            remaining[i] = exact[i] = block_dot(a[i], a[i], 0)
-        self.rank = 0
-        for k in range(min(rows, self.reflectors.shape[0])):
-            pivot, largest = k, remaining[k]
-            for i in range(k + 1, rows):
-                if remaining[i] > largest:
-                    pivot, largest = i, remaining[i]
-            order[k], order[pivot] = order[pivot], order[k]
-            remaining[pivot], exact[pivot] = remaining[k], exact[k]
-            w = copy(a[order[k]], self.reflectors[k])
-            fill(0.0, w[:k])
-            length = np.sqrt(block_dot(w, w, k))
-            if not length > tolerance:
-                return
-            a[order[k], k] = -np.copysign(length, w[k])
-            w[k] -= a[order[k], k]
-            scaled(1.0 / np.sqrt(length * abs(w[k])), w, w)
-            for i in range(k + 1, rows):
-                row = a[order[i]]
-                overlap = block_dot(row, w, k)
-                if overlap != 0.0:
-                    block_subtract(row, w, k, overlap)
-                remaining[i] -= row[k] * row[k]
-                if remaining[i] < 1e-8 * exact[i]:  # The update has cancelled; measure again.
-                    remaining[i] = exact[i] = dot(row[k + 1 :], row[k + 1 :])
-            self.rank = k + 1
+    def factorize(self, order: Indices, count: int, tolerance: float, share: float) -> None:
+        """The first `count` vectors of this order. With `share` above 0 they must have length at most 1."""
+        waiting, left = self.waiting, self.left
+        self.rank, self.visit, self.reflectors.used, self.lower.used = 0, 0, 0, 0
+        for j in range(self.first.size):
+            self.first[j] = -1
+        for p in range(count):
+            waiting[p], left[order[p]] = order[p], np.inf
+        least = share
+        while count:
+            remaining, most = 0, 0.0
+            for p in range(count):
+                i = waiting[p]
+                if left[i] >= least:
+                    left[i] = self.take(i, tolerance, least)
+                if tolerance < left[i] < least:
+                    waiting[remaining], remaining, most = i, remaining + 1, max(most, left[i])
+            count, least = remaining, share * most
 
-    def lower(self, k: int) -> Vector:
-        """Row k of L, followed by entries that mean nothing."""
-        row: Vector = self.a[self.order[k]]
-        return row
+    def reach(self, i: int) -> int:
+        """Put vector i into `work`, and the reflections that it meets at the end of `path`, children first."""
+        vectors, path, top = self.vectors, self.path, self.path.size
+        self.visit, self.free_count = self.visit + 1, 0
+        for p in range(vectors.starts[i], vectors.ends[i]):
+            j, length = vectors.places[p], 0
+            self.work[j], k = vectors.values[p], self.first[j]
+            if k < 0:
+                self.free[self.free_count], self.free_count = j, self.free_count + 1
+            while k >= 0 and self.visits[k] != self.visit:
+                path[length], self.visits[k], length = k, self.visit, length + 1
+                k = self.parents[k]
+            while length:
+                top, length = top - 1, length - 1
+                path[top] = path[length]
+        return top
 
+    def take(self, i: int, tolerance: float, least: float) -> float:
+        """Returns the length of what the reflections so far leave of vector i, and adds one if that is enough."""
+        reflectors, lower, work, top = self.reflectors, self.lower, self.work, self.reach(i)
+        lower.reserve(self.path.size - top)
+        lower.starts[i] = lower.used
+        for k in self.path[top:]:
+            reflectors.add_to(k, -reflectors.dot(k, work), work)
+            lower.append(k, work[self.pivots[k]])
+            work[self.pivots[k]] = 0.0
+            if self.parents[k] < 0:
+                for j in reflectors.places[reflectors.starts[k] : reflectors.ends[k]]:
+                    if j != self.pivots[k]:
+                        self.free[self.free_count], self.free_count = j, self.free_count + 1
+        lower.ends[i] = lower.used
+        square, pivot, largest = 0.0, 0, 0.0
+        for j in self.free[: self.free_count]:
+            square += work[j] * work[j]
+            if abs(work[j]) > largest:
+                pivot, largest = j, abs(work[j])
+        length = float(np.sqrt(square))
+        if length > tolerance and length >= least:
+            self.add_reflection(i, top, pivot, length)
+        elif length > tolerance:
+            lower.used = lower.starts[i]
+        for j in self.free[: self.free_count]:
+            work[j] = 0.0
+        return length
+
+    def add_reflection(self, i: int, top: int, pivot: int, length: float) -> None:
+        reflectors, work, new = self.reflectors, self.work, self.rank
+        self.sources[new], self.pivots[new], self.parents[new], self.visits[new] = i, pivot, -1, 0
+        self.diagonal[new] = -np.copysign(length, work[pivot])
+        work[pivot] -= self.diagonal[new]
+        factor = 1.0 / np.sqrt(length * abs(work[pivot]))
+        reflectors.reserve(self.free_count)
+        reflectors.starts[new] = reflectors.used
+        for j in self.free[: self.free_count]:
+            reflectors.append(j, factor * work[j])
+            if self.first[j] < 0:
+                self.first[j] = new
+        reflectors.ends[new], self.rank = reflectors.used, new + 1
+        for k in self.path[top:]:
+            if self.parents[k] < 0:
+                self.parents[k] = new
+
+    @compiled_once
     def rotate(self) -> None:
         """z = Q z."""
         for k in range(self.rank):
-            block_subtract(self.z, self.reflectors[k], k, block_dot(self.z, self.reflectors[k], k))
+            self.reflectors.add_to(k, -self.reflectors.dot(k, self.z), self.z)
 
+    @compiled_once
     def rotate_back(self) -> None:
         """z = Q' z."""
         for k in range(self.rank - 1, -1, -1):
-            block_subtract(self.z, self.reflectors[k], k, block_dot(self.z, self.reflectors[k], k))
-
-    def load(self, g: Vector) -> None:
-        copy(g, fill(0.0, self.z)[: g.size])
+            self.reflectors.add_to(k, -self.reflectors.dot(k, self.z), self.z)
 
     @compiled_once
-    def solve_transposed(self, g: Vector, out: Vector) -> None:
-        """A y that minimizes |A' y - g|, with zeros for the dependent rows."""
-        self.load(g)
+    def combine(self, g: Vector, parts: Vector, out: Vector) -> None:
+        """The weights with which the vectors come nearest to g; zero for a dependent one. `parts` is overwritten."""
+        copy(g, self.z)
         self.rotate()
+        for k in range(self.rank):
+            parts[k] = self.z[self.pivots[k]]
         fill(0.0, out)
         for k in range(self.rank - 1, -1, -1):
-            y = self.z[k] / self.lower(k)[k]
-            out[self.order[k]] = y
-            add_scaled(self.z[:k], -y, self.lower(k)[:k], self.z[:k])
-
-
-class Pivoted(Record):
-    """J = D L Q with D the row norms, so that the rank does not depend on the rows' scales."""
-
-    def __init__(self, m: int, n: int) -> None:
-        self.rows = Householder(m, n)
-        self.weighted = Householder(min(m, n), m)  # (D L)', for systems that have no solution.
-        self.weighted_ready = False
-        self.lengths = np.zeros(m)
-        self.by_length: NDArray[np.int64] = np.arange(m)
-        self.right_side = np.zeros(m)
-
-    @compiled_once
-    def factorize(self) -> None:
-        """Factorize the matrix that the caller has put in `rows.a`."""
-        for i in range(self.lengths.size):
-            row = self.rows.a[i]
-            largest = norm_inf(row)
-            if largest > 1e-300:
-                length = norm(scaled(1.0 / largest, row, row))  # In two steps, against overflow.
-                scaled(1.0 / length, row, row)
-                self.lengths[i] = largest * length
-            else:
-                fill(0.0, row)
-                self.lengths[i] = 0.0
-        self.rows.factorize(self.lengths.size, RANK_TOLERANCE)
-        self.weighted_ready = False
-
-    @compiled_once
-    def project(self, g: Vector, out: Vector) -> None:
-        rows = self.rows
-        rows.load(g)
-        rows.rotate()
-        fill(0.0, rows.z[: rows.rank])
-        rows.rotate_back()
-        copy(rows.z[: out.size], out)
-
-    @compiled_once
-    def multipliers(self, g: Vector, out: Vector) -> None:
-        self.rows.solve_transposed(g, out)
-        for i in range(out.size):
-            if out[i] != 0.0:
-                out[i] /= self.lengths[i]
-
-    @compiled_once
-    def least_squares(self, c: Vector, out: Vector) -> None:
-        rows, rank = self.rows, self.rows.rank
-        z = fill(0.0, rows.z)[:rank]
-        for k in range(rank):
-            i = rows.order[k]
-            z[k] = (c[i] / self.lengths[i] - dot(rows.a[i, :k], z[:k])) / rows.a[i, k]
-        slack = 1e-14 * norm(z)
-        for k in range(rank, c.size):
-            i = rows.order[k]
-            if self.lengths[i] > 0.0 and abs(c[i] / self.lengths[i] - dot(rows.a[i, :rank], z)) > slack:
-                self.fit(c, z)  # The dependent rows disagree with the others.
-                break
-        rows.rotate_back()
-        copy(rows.z[: out.size], out)
-
-    def fit(self, c: Vector, z: Vector) -> None:
-        """z = argmin |D L z - c|."""
-        if not self.weighted_ready:
-            self.factorize_weighted()
-        for j in range(c.size):
-            self.right_side[j] = c[self.rows.order[self.by_length[j]]]
-        self.weighted.solve_transposed(self.right_side, z)
-
-    def factorize_weighted(self) -> None:
-        # Reflections stay accurate on rows of very different lengths if the longest come first.
-        rows, by_length = self.rows, self.by_length
-        for j in range(1, by_length.size):
-            k = by_length[j]
-            while j > 0 and self.lengths[rows.order[by_length[j - 1]]] < self.lengths[rows.order[k]]:
-                by_length[j] = by_length[j - 1]
-                j -= 1
-            by_length[j] = k
-        for j in range(by_length.size):
-            k = by_length[j]
-            length = self.lengths[rows.order[k]]
-            for column in range(rows.rank):
-                self.weighted.a[column, j] = length * rows.lower(k)[column] if column <= k else 0.0
-        self.weighted.factorize(rows.rank, 0.0)
-        self.weighted_ready = True
+            i = self.sources[k]
+            out[i] = parts[k] / self.diagonal[k]
+            self.lower.add_to(i, -out[i], parts)

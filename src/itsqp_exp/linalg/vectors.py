@@ -3,6 +3,7 @@
 import numpy as np
 
 from itsqp_exp.native.arrays import overlap
+from itsqp_exp.native.normals import draw_easy_normals
 from itsqp_exp.native.record import Vector, compiled_as, jitable
 
 
@@ -114,8 +115,10 @@ def fill(value: float, out: Vector) -> Vector:
 
 
 def _draw_normal(rng: np.random.Generator, out: Vector) -> Vector:
-    for i in range(out.size):
+    i = draw_easy_normals(rng, out, 0)
+    while i < out.size:
         out[i] = rng.standard_normal()
+        i = draw_easy_normals(rng, out, i + 1)
     return out
 
 

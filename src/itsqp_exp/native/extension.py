@@ -28,6 +28,8 @@ _WORD = ir.IntType(64)
 _SCALARS = {"float": types.float64, "int": types.int64, "bool": types.boolean}
 _VECTOR = types.Array(types.float64, 1, "C")
 _RETURNS = {None: types.none, bool: types.boolean, int: types.int64, float: types.float64, Vector: _VECTOR}
+# In the order of `generator_slots`. Numba does not read the last, which is for `draw_easy_normals`.
+_GENERATOR_MEMBERS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double", "state_address")
 
 
 class RecordType(types.Type):
@@ -205,9 +207,8 @@ def _get(context: Any, builder: Any, record: RecordType, pointer: Any, name: str
     if kind == "generator":
         generator = cgutils.create_struct_proxy(result)(context, builder)
         bits = cgutils.create_struct_proxy(types.NumPyRandomBitGeneratorType("bit_generator"))(context, builder)
-        bits.state_address = bits.state = _load_fixed(builder, pointer, slot, _WORD)
-        for offset, function in enumerate(("fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double"), 1):
-            setattr(bits, function, _load_fixed(builder, pointer, slot + offset, _WORD))
+        for offset, member in enumerate(_GENERATOR_MEMBERS):
+            setattr(bits, member, _load_fixed(builder, pointer, slot + offset, _WORD))
         generator.bit_generator = bits._getvalue()
         return generator._getvalue()
     if kind == "none":

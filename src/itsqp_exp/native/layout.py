@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itsqp_exp.native.box import Box
+from itsqp_exp.native.normals import generator_slots
 from itsqp_exp.native.record import Record
 from itsqp_exp.sources.imports import is_ours
 
@@ -61,7 +62,7 @@ def _layout(cls: type, names: tuple[str, ...], kinds: tuple[Any, ...]) -> Layout
 
 
 _SCALARS = {float: "float", np.float64: "float", int: "int", np.int64: "int", bool: "bool", np.bool_: "bool"}
-_CODES = {"float": "d", "none": "", "generator": "qqqq"}
+_CODES = {"float": "d", "none": "", "generator": "qqqqq"}
 _CHANGING = frozenset(_SCALARS.values())
 _DTYPES = {np.dtype(np.float64): "float64", np.dtype(np.int64): "int64"}
 
@@ -69,16 +70,6 @@ _DTYPES = {np.dtype(np.float64): "float64", np.dtype(np.int64): "int64"}
 def text_code(text: str) -> int:
     """Compiled code compares a string attribute with a literal through this number."""
     return zlib.crc32(text.encode())
-
-
-_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
-
-
-def _generator_slots(generator: np.random.Generator) -> list[int]:
-    """The start of NumPy's `bitgen_t`: the state, then next_uint64, next_uint32 and next_double."""
-    return list((ctypes.c_int64 * 4).from_address(_capsule_pointer(generator.bit_generator.capsule, b"BitGenerator")))
 
 
 def _describe(value: Any) -> Hidden:
@@ -111,7 +102,7 @@ class Image:
                 slots.append(text_code(value))
             elif isinstance(value, np.random.Generator):
                 kind = "generator"
-                slots += _generator_slots(value)
+                slots += generator_slots(value)
             else:
                 kind = "none" if value is None else _describe(value)
             kinds.append(kind)
