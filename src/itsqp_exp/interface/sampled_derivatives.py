@@ -3,6 +3,8 @@
 The change of a value along a segment is the mean slope at random points of it, however the function bends.
 """
 
+import itertools
+
 import numpy as np
 
 from itsqp_exp.interface.contradictions import Contradiction
@@ -33,11 +35,16 @@ def _misfit(task: Task, x: Vector, step: Vector, count: int) -> tuple[Vector, Ve
 
 
 def contradictions_in_samples(task: Task, x: Vector, sizes: Vector, is_random: Mask, count: int) -> list[Contradiction]:
-    """At most one, among the random rows, from `count` samples at each end of a few steps and along them."""
-    steps, count = task.box.inward(x, sizes), max(LEAST_SAMPLES, count)
-    for entries in np.array_split(np.flatnonzero(steps), GROUPS) if is_random.any() else []:
-        step, is_wrong = np.zeros(x.size), is_random & bool(entries.size)
-        step[entries] = steps[entries]
+    """At most one, among the random rows, from `count` samples at each end of a few steps and along them.
+
+    Half of them go each way, since the slopes along one step cancel if it passes over an extremum.
+    """
+    steps, count = task.box.inward(x, sizes), max(LEAST_SAMPLES, count // 2)
+    groups = np.array_split(np.flatnonzero(steps), GROUPS) if is_random.any() else []
+    for sign, entries in itertools.product((1.0, -1.0), groups):
+        step = np.zeros(x.size)
+        step[entries] = (task.box.clip(x + sign * steps) - x)[entries]
+        is_wrong = is_random & step.any()
         for _ in range(2):
             if is_wrong.any():
                 claim, change, allowed = _misfit(task, x, step, count)

@@ -101,4 +101,4 @@ def call(address: int, in0: Vector, in1: Vector, out0: Vector, out1: Vector) -> 
 
     A kernel ignores the arguments that its function does not have.
     """
-    _PROTOTYPE(address)(in0.ctypes.data, in1.ctypes.data, out0.ctypes.data, out1.ctypes.data)
+    _PROTOTYPE(int(address))(in0.ctypes.data, in1.ctypes.data, out0.ctypes.data, out1.ctypes.data)
