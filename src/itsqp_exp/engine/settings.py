@@ -1,6 +1,7 @@
 """What a solve is given besides the problem and the method."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
@@ -50,4 +51,9 @@ class Settings:
         """The iterations to trace. The point where a run ends is traced as well."""
         if self.trace == "all":
             return np.arange(self.budget + 1)
-        return np.append(0, np.unique(np.rint(self.budget ** np.linspace(0, 1, TRACE_POINTS + 2)).astype(np.int64)))
+        return _logarithmic_marks(self.budget).copy()
+
+
+@lru_cache(maxsize=16)
+def _logarithmic_marks(budget: int) -> NDArray[np.int64]:
+    return np.append(0, np.unique(np.rint(budget ** np.linspace(0, 1, TRACE_POINTS + 2)).astype(np.int64)))

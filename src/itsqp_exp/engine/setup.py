@@ -77,8 +77,8 @@ def first_iterate(problem: Problem, settings: Settings, native: bool, measures: 
     jacobians: tuple[Any, Any]
     if native and problem.kernels:
         model: Model = NativeModel(problem, sampler, problem.kernels, factors)
-        structure = structure_of(problem.kernels.pattern)
-        jacobians = PatternJacobian(structure), PatternJacobian(structure)
+        J = PatternJacobian(structure_of(problem.kernels.pattern))
+        jacobians = J, PatternJacobian(J.structure, J)
     else:
         model = Model(problem, sampler, factors)
         jacobians = MatrixJacobian(problem.m, problem.n, M), MatrixJacobian(problem.m, problem.n, M)

@@ -29,14 +29,15 @@ class NormalEquations(Record):
         self.shifts, self.work_m, self.misses, self.direction, self.weights, self.lengths = np.zeros((6, m))
         self.work_n, self.step = np.zeros((2, n))
         self.left_out, self.count, self.refinements = np.zeros(m, np.int64), 0, 0
-        self.condition, tables = np.zeros(1), structure.tables
+        self.condition, tables, self.is_plain = np.zeros(1), structure.tables, False
         self.given, self.result = np.zeros((2, max(m, n) if tables else 0))
         self.loops = Box(tables and Looped(tables, self.values, self.triangle, self.shifts, self.given, self.result))
 
     def run(self, kernel: int, vector: Vector, out: Vector) -> Vector:
         """`out` must not overlap the vector."""
-        if self.given.size:
-            return self.run_loops(kernel, vector, out)
+        return self.run_loops(kernel, vector, out) if self.given.size else self.run_kernel(kernel, vector, out)
+
+    def run_kernel(self, kernel: int, vector: Vector, out: Vector) -> Vector:
         call(self.kernels[kernel], self.factor, vector, out, out)
         return out
 
@@ -58,6 +59,7 @@ class NormalEquations(Record):
         condition = self.eliminate()
         # Each refinement multiplies the error by about 1e-16 times the condition.
         self.refinements = 0 if condition < 1e4 else 1 if condition < 1e9 else 2 if condition < 1e11 else 4
+        self.is_plain = self.refinements == 0 and self.given.size == 0
         return condition < MAX_CONDITION and (self.count == 0 or self.spans_the_rest())
 
     def row(self, i: int) -> Vector:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
-from itsqp_exp.linalg.looped import TIMES, TRANSPOSE_TIMES
+from itsqp_exp.linalg.looped import PROJECT, SOLVE, TIMES, TRANSPOSE_TIMES
 from itsqp_exp.linalg.normal_equations import NormalEquations
 from itsqp_exp.linalg.pivoted import Pivoted
 from itsqp_exp.linalg.structure import Structure
@@ -18,13 +18,14 @@ PATIENCE = 15  # Where the normal equations have failed, so many factorizations 
 class PatternJacobian(Jacobian):
     """Solves by the normal equations, or by a sparse QR factorization where J is too ill-conditioned for them.
 
-    Write new entries into `values`, then call `changed`.
+    Write new entries into `values`, then call `changed`. Siblings take turns with one QR, which is large and seldom used.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, sibling: "PatternJacobian | None" = None) -> None:
         super().__init__(*structure.shape)
         self.structure, self.starts, self.columns = structure, structure.starts, structure.columns
-        self.normal, self.pivoted = NormalEquations(structure), Pivoted(structure)
+        self.normal, self.pivoted = NormalEquations(structure), sibling.pivoted if sibling else Pivoted(structure)
+        self.token = id(self)
         self.values, self.filled = self.normal.values, False
         self.uses_pivoted, self.wait = False, 0 if structure.triangle_size or not self.m else 2**62
         self.spare = np.zeros(max(self.m, self.n))  # A kernel's output must not overlap its input.
@@ -56,14 +57,21 @@ class PatternJacobian(Jacobian):
         self.wait -= 1
         self.pivot()
 
+    @compiled_once
     def pivot(self) -> None:
-        self.uses_pivoted = True
+        self.uses_pivoted, self.pivoted.owner = True, self.token
         self.pivoted.factorize(self.values)
 
     def is_pivoted(self) -> bool:
         if not self.factorized:
             self.factorize()
+        if self.uses_pivoted and self.pivoted.owner != self.token:
+            self.pivot()
         return self.uses_pivoted
+
+    def is_plain(self) -> bool:
+        """Whether one call of a kernel does a solve. Then a call of shared code would be much of the cost."""
+        return not self.is_pivoted() and self.normal.is_plain
 
     def times(self, p: Vector, out: Vector) -> Vector:
         require_sizes(p, self.n, out, self.m)
@@ -75,16 +83,23 @@ class PatternJacobian(Jacobian):
         self.products += 1
         return self.normal.run(TRANSPOSE_TIMES, apart_from(out, y, self.spare), out)
 
-    @compiled_once
     def project(self, g: Vector, out: Vector) -> Vector:
         require_sizes(g, self.n, out, self.n)
         g = apart_from(out, g, self.spare)
-        return self.pivoted.project(g, out) if self.is_pivoted() else self.normal.project(g, out)
+        return self.normal.run_kernel(PROJECT, g, out) if self.is_plain() else self.project_with_care(g, out)
 
     @compiled_once
+    def project_with_care(self, g: Vector, out: Vector) -> Vector:
+        return self.pivoted.project(g, out) if self.is_pivoted() else self.normal.project(g, out)
+
     def least_squares(self, c: Vector, out: Vector) -> Vector:
         require_sizes(c, self.m, out, self.n)
         c = apart_from(out, c, self.spare)
+        is_plain = self.is_plain() and self.normal.count == 0
+        return self.normal.run_kernel(SOLVE, c, out) if is_plain else self.least_squares_with_care(c, out)
+
+    @compiled_once
+    def least_squares_with_care(self, c: Vector, out: Vector) -> Vector:
         if not self.is_pivoted():
             self.normal.shortest(c, out)
             if self.normal.count == 0 or self.normal.fit(c, out):

@@ -22,7 +22,7 @@ class Pivoted(Record):
         room = min(max(m, n) * steps, FILL * (columns.size + m + n))
         self.rows = Householder(m, n, columns.size, room)
         self.weighted = Householder(steps, m, room + steps, room)  # The columns of D L, for systems with no solution.
-        self.weighted_ready, self.in_turn = False, np.arange(steps)
+        self.weighted_ready, self.in_turn, self.owner = False, np.arange(steps), 0
         self.lengths, self.work = np.zeros((2, m))
         self.parts, self.spare = np.zeros((2, steps))
 

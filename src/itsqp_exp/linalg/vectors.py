@@ -3,8 +3,15 @@
 import numpy as np
 
 from itsqp_exp.native.arrays import overlap
+from itsqp_exp.native.loops import entry_by_entry, larger_magnitude, reduction
 from itsqp_exp.native.normals import draw_easy_normals
 from itsqp_exp.native.record import Vector, compiled_as, jitable
+
+_sum_of_products = reduction(lambda code, a, b: code.fmul(a, b), lambda code, a, b: code.fadd(a, b))
+_largest_magnitude = reduction(lambda code, a: a, larger_magnitude)
+_write_sum = entry_by_entry(lambda code, a, s, b: code.fadd(a, code.fmul(s, b)))
+_write_product = entry_by_entry(lambda code, a, b: code.fmul(a, b))
+_write_copy = entry_by_entry(lambda code, a: a)
 
 
 def _require_sizes(a: Vector, a_size: int, b: Vector, b_size: int) -> None:
@@ -18,9 +25,7 @@ require_sizes = compiled_as(_require_sizes)(_require_sizes)
 
 def _dot(a: Vector, b: Vector) -> float:
     require_sizes(a, a.size, b, a.size)
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
+    total: float = _sum_of_products((a, b))
     return total
 
 
@@ -36,12 +41,8 @@ def norm(a: Vector) -> float:
 
 
 def _norm_inf(a: Vector) -> float:
-    largest = total = 0.0
-    for i in range(a.size):
-        size = abs(a[i])
-        largest = size if size > largest else largest
-        total += size
-    return largest if total == total else total
+    largest: float = _largest_magnitude((a,))
+    return largest
 
 
 @compiled_as(_norm_inf)
@@ -52,8 +53,7 @@ def norm_inf(a: Vector) -> float:
 
 def _add_scaled(a: Vector, s: float, b: Vector, out: Vector) -> Vector:
     require_sizes(a, out.size, b, out.size)
-    for i in range(out.size):
-        out[i] = a[i] + s * b[i]
+    _write_sum((a, s, b, out))
     return out
 
 
@@ -65,8 +65,7 @@ def add_scaled(a: Vector, s: float, b: Vector, out: Vector) -> Vector:
 
 def _scaled(s: float, a: Vector, out: Vector) -> Vector:
     require_sizes(a, out.size, out, out.size)
-    for i in range(out.size):
-        out[i] = s * a[i]
+    _write_product((s, a, out))
     return out
 
 
@@ -78,8 +77,7 @@ def scaled(s: float, a: Vector, out: Vector) -> Vector:
 
 def _multiply(a: Vector, b: Vector, out: Vector) -> Vector:
     require_sizes(a, out.size, b, out.size)
-    for i in range(out.size):
-        out[i] = a[i] * b[i]
+    _write_product((a, b, out))
     return out
 
 
@@ -91,8 +89,7 @@ def multiply(a: Vector, b: Vector, out: Vector) -> Vector:
 
 def _copy(a: Vector, out: Vector) -> Vector:
     require_sizes(a, out.size, out, out.size)
-    for i in range(out.size):
-        out[i] = a[i]
+    _write_copy((a, out))
     return out
 
 

@@ -45,6 +45,19 @@ class Layout:
         return tuple(dict.fromkeys([self.cls, *inner]))
 
     @cached_property
+    def format(self) -> struct.Struct:
+        return struct.Struct(self.codes)
+
+    @cached_property
+    def memory_type(self) -> Any:
+        return ctypes.c_char * max(8, self.format.size)
+
+    @cached_property
+    def changing(self) -> list[tuple[str, int, bool]]:
+        """The name and slot of each scalar, and whether it is a truth value."""
+        return [(name, slot, kind == "bool") for name, kind, slot in self.fields if kind in _CHANGING]
+
+    @cached_property
     def is_users(self) -> bool:
         return not all(is_ours(cls.__module__) for cls in self.classes)
 
@@ -61,10 +74,16 @@ def _layout(cls: type, names: tuple[str, ...], kinds: tuple[Any, ...]) -> Layout
     return Layout(cls, tuple(fields), codes)
 
 
-_SCALARS = {float: "float", np.float64: "float", int: "int", np.int64: "int", bool: "bool", np.bool_: "bool"}
+_SCALARS: dict[type, Any] = {float: "float", np.float64: "float", int: "int", np.int64: "int", bool: "bool", np.bool_: "bool"}
 _CODES = {"float": "d", "none": "", "generator": "qqqqq"}
 _CHANGING = frozenset(_SCALARS.values())
-_DTYPES = {np.dtype(np.float64): "float64", np.dtype(np.int64): "int64"}
+_ARRAYS = {(np.dtype(name), ndim): (name, ndim) for name in ("float64", "int64") for ndim in range(65)}
+_word_at, _HEADER = ctypes.c_int64.from_address, object.__basicsize__
+
+
+def _data_of(array: Any) -> int:
+    """NumPy's `PyArray_DATA`, which is part of its binary interface. `array.ctypes` takes five times as long."""
+    return _word_at(id(array) + _HEADER).value
 
 
 def text_code(text: str) -> int:
@@ -86,13 +105,14 @@ class Image:
         self.family[id(record)] = self
         kinds: list[Any] = []
         slots: list[Any] = []
-        for value in vars(record).values():
-            kind: Any = _SCALARS.get(type(value))
-            if kind and (kind == "float" or abs(int(value)) < 2**63):
-                slots.append(value if kind == "float" else int(value))
-            elif type(value) is np.ndarray and value.dtype in _DTYPES and value.flags.c_contiguous:
-                kind = _DTYPES[value.dtype], value.ndim
-                slots += value.ctypes.data, *value.shape
+        for value in vars(record).values():  # This loop is much of a solve's set-up, so common cases come first.
+            given, kind = type(value), _SCALARS.get(type(value))
+            if given is np.ndarray and (kind := _ARRAYS.get((value.dtype, value.ndim))) and value.flags.c_contiguous:
+                slots += (_data_of(value), *value.shape)
+            elif kind == "float":
+                slots.append(value)
+            elif kind in _CHANGING and -(2**63) < (whole := int(value)) < 2**63:
+                slots.append(whole)
             elif isinstance(value, Record):
                 inner = self.of(value)
                 kind = inner.layout
@@ -108,7 +128,8 @@ class Image:
             kinds.append(kind)
         cls: type = type(record)
         self.layout: Layout = _layout(cls, tuple(vars(record)), tuple(kinds))
-        self.memory = ctypes.create_string_buffer(struct.pack(self.layout.codes, *slots))
+        self.memory = self.layout.memory_type()
+        self.layout.format.pack_into(self.memory, 0, *slots)
         self.address: int = ctypes.addressof(self.memory)
 
     def of(self, record: Record) -> "Image":
@@ -134,10 +155,9 @@ class Image:
     def read_back(self) -> None:
         """Copy the scalars that compiled code has changed into the Python objects."""
         for image in self.family.values():
-            values, attributes = struct.unpack_from(image.layout.codes, image.memory), vars(image.record)
-            for name, kind, slot in image.layout.fields:
-                if kind in _CHANGING:
-                    attributes[name] = bool(values[slot]) if kind == "bool" else values[slot]
+            values, attributes = image.layout.format.unpack_from(image.memory), vars(image.record)
+            for name, slot, is_truth in image.layout.changing:
+                attributes[name] = values[slot] != 0 if is_truth else values[slot]
 
     def release(self) -> None:
         """Break the reference cycle among the images, so that their arrays are freed at once."""

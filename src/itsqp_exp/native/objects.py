@@ -13,6 +13,19 @@ from itsqp_exp.native.compiler import NotCompiled, dispatcher_of
 from itsqp_exp.native.extension import SHARED, Shared
 from itsqp_exp.native.kernel import MachineCode, target_machine
 
+_COUNTS = ("NRT_incref", "NRT_decref")
+_IF_OWNED = """
+define internal void @{name}_if_owned(ptr %owner) alwaysinline {{
+  %none = icmp eq ptr %owner, null
+  br i1 %none, label %done, label %count
+count:
+  call void @{name}(ptr %owner) cold
+  br label %done
+done:
+  ret void
+}}
+"""
+
 
 class Piece(NamedTuple):
     """`needs` are the shared functions that it calls, and `externals` the symbols of C libraries."""
@@ -40,20 +53,34 @@ def _wrapper(result: Any, symbol: str, is_entry: bool) -> Any:
     return llvm.parse_assembly(str(module))
 
 
-def _optimize(module: Any, symbol: str) -> None:
+def _count_only_owned(module: Any) -> Any:
+    """A copy whose reference counting first asks if there is an owner. A record's arrays have none, so it folds away."""
+    text = str(module)
+    for name in _COUNTS:
+        if f"call void @{name}(" in text:
+            text = text.replace(f"call void @{name}(", f"call void @{name}_if_owned(") + _IF_OWNED.format(name=name)
+    return llvm.parse_assembly(text)
+
+
+def _run_passes(module: Any, level: int) -> None:
+    tuning = llvm.create_pipeline_tuning_options(speed_level=level)
+    tuning.loop_vectorization, tuning.slp_vectorization = level == 3, False
+    tuning.loop_unrolling = level == 3
+    builder = llvm.create_pass_builder(target_machine(), tuning)
+    passes = builder.getModulePassManager()
+    passes.add_refprune_pass()
+    passes.run(module, builder)
+
+
+def _optimized(module: Any, symbol: str) -> Any:
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != symbol and not value.name.startswith("llvm."):
-            # Numba's pass that prunes reference counts must still find these two as they are.
-            is_count = value.name in ("NRT_incref", "NRT_decref")
-            value.linkage = llvm.Linkage.linkonce_odr if is_count else llvm.Linkage.internal
-    for level in (1, 3):
-        tuning = llvm.create_pipeline_tuning_options(speed_level=level)
-        tuning.loop_vectorization, tuning.slp_vectorization = level == 3, False
-        tuning.loop_unrolling = level == 3
-        builder = llvm.create_pass_builder(target_machine(), tuning)
-        passes = builder.getModulePassManager()
-        passes.add_refprune_pass()
-        passes.run(module, builder)
+            # Numba's pass that prunes reference counts must still find these as they are.
+            value.linkage = llvm.Linkage.linkonce_odr if value.name in _COUNTS else llvm.Linkage.internal
+    _run_passes(module, 1)
+    module = _count_only_owned(module)
+    _run_passes(module, 3)
+    return module
 
 
 def build_piece(function: Any, signature: Any, symbol: str, is_entry: bool) -> Piece:
@@ -67,7 +94,7 @@ def build_piece(function: Any, signature: Any, symbol: str, is_entry: bool) -> P
         holds_addresses = any(value.name.startswith("numba.dynamic.globals") for value in module.global_variables)
         if any(value.name.startswith(".numba.unresolved") for value in module.global_variables):
             raise NotCompiled("Its functions call themselves; write a loop instead.")
-        _optimize(module, symbol)
+        module = _optimized(module, symbol)
         called = [function.name for function in module.functions if function.is_declaration]
         if "PySys_WriteStdout" in called:
             raise NotCompiled("`print` needs Python; remove it to compile again.")

@@ -26,8 +26,8 @@ def scored_loop(problem: Problem, method: Method, settings: Settings, native: bo
     it, method = prepare(problem, method, settings, native)
     is_apart = settings.variable_factor != 1.0 or it.sampled
     own = first_iterate(problem, settings, native, measures=True) if is_apart else it
-    monitor = Monitor(own, settings, generator(settings.seed, problem.name, WATCHER_STREAM), is_apart)
-    return Loop(it, method, monitor, settings)
+    rng = it.rng if problem.gradient else generator(settings.seed, problem.name, WATCHER_STREAM)  # For estimates.
+    return Loop(it, method, Monitor(own, settings, rng, is_apart), settings)
 
 
 def _read_arguments(problem: Any, method: Any, settings: Settings, keys: dict[str, Any]) -> tuple[Any, Any, Settings]:

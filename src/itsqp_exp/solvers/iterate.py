@@ -52,8 +52,8 @@ class Iterate(Record):
         self.n, self.m, self.k, self.budget = self.J.n, self.J.m, 0, budget
         self.x, self.c, self.c_norm = x0.copy(), np.zeros(self.m), 0.0
         lower, upper = self._model.limits()
-        self.c_lower, self.x_lower = np.split(lower, [self.m])
-        self.c_upper, self.x_upper = np.split(upper, [self.m])
+        self.c_lower, self.x_lower = lower[: self.m], lower[self.m :]
+        self.c_upper, self.x_upper = upper[: self.m], upper[self.m :]
         self.has_limits = self._model.problem.has_limits
         self._region = (Limits if self.has_limits else Equalities)(self.x, self.c, self.J, lower, upper)
         self.violation = np.zeros(self.m) if self.has_limits else self.c

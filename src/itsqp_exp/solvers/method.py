@@ -12,6 +12,7 @@ from itsqp_exp.parameters import Count, Fraction, NonNegative, Positive, Range, 
 from itsqp_exp.solvers.iterate import Iterate
 
 __all__ = ["Count", "Fraction", "Method", "NonNegative", "Positive", "Range"]
+_CONSTANT = frozenset((int, float, bool, str))
 
 
 @dataclass
@@ -77,16 +78,17 @@ def require_values(it: Iterate, method: str, max_variables: int) -> None:
 
 def _constants(cls: type) -> dict[str, object]:
     """Numbers and text set in the body of the class or of its bases. Compiled code sees only an instance's."""
-    bodies = [vars(base) for base in reversed(cls.__mro__) if base not in Method.__mro__]
-    merged = {name: value for body in bodies for name, value in body.items() if not name.startswith("__")}
-    return {name: value for name, value in merged.items() if type(value) in (int, float, bool, str)}
+    merged: dict[str, object] = {}
+    for base in reversed(cls.__mro__):
+        merged.update({} if base in Method.__mro__ else vars(base))
+    return {name: value for name, value in merged.items() if type(value) in _CONSTANT and not name.startswith("__")}
 
 
 def _refuse_ignored_defaults(cls: type[Method]) -> None:
     """`beta = 0.1` in a class body has no effect without an annotation and @dataclass."""
     for field in fields(cls):
         written = getattr(cls, field.name, None)
-        if type(written) in (int, float, bool, str) and written != field.default:
+        if type(written) in _CONSTANT and written != field.default:
             raise InputError(
                 f"{cls.__name__} sets {field.name} = {written!r}, but would run with {field.default!r}. Put @dataclass "
                 f"above the class, and annotate the line: `{field.name}: {type(written).__name__} = {written!r}`."
