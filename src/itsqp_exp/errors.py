@@ -4,12 +4,15 @@ import difflib
 import logging
 import os
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 from itsqp_exp.sources.imports import is_users_file
 
 log = logging.getLogger(__name__)
+_inexact: ContextVar[list[str] | None] = ContextVar("inexact", default=None)
 
 
 class InputError(ValueError):
@@ -27,6 +30,25 @@ def notify_once(text: str, everywhere: bool = False) -> None:
         log.warning("%s", text)
         if everywhere:
             os.environ["ITSQP_NOTIFIED"] = text
+
+
+def report_inexact(text: str) -> None:
+    """Say that linear algebra fell short: in the result of the solve that is running, or else in the log."""
+    found = _inexact.get()
+    if found is None:
+        notify_once(text)
+    elif text not in found:
+        found.append(text)
+
+
+@contextmanager
+def inexact_reports(found: list[str]) -> Iterator[None]:
+    """Add the texts that `report_inexact` is given to this list."""
+    token = _inexact.set(found)
+    try:
+        yield
+    finally:
+        _inexact.reset(token)
 
 
 def describe_error(error: BaseException) -> tuple[str, str]:

@@ -1,8 +1,7 @@
 """The one iteration loop, for every method, compiled or not."""
 
+import math
 from typing import Any
-
-import numpy as np
 
 from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish, SampledFinish
 from itsqp_exp.engine.settings import Settings
@@ -96,9 +95,9 @@ class Loop(Record):
 
     def arrive(self, final: bool) -> None:
         it = self.it
-        if np.isfinite(dot(it.x, it.x)):  # A user's function should not be called on NaN.
+        if math.isfinite(dot(it.x, it.x)):  # A user's function should not be called on NaN.
             it.refresh()
-            if np.isfinite(it.c_norm) and self.watcher.observe(it, final):
+            if math.isfinite(it.c_norm) and self.watcher.observe(it, final):
                 if self.watcher.is_satisfied():
                     self.ending = SATISFIED
                 return

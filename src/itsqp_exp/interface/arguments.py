@@ -16,7 +16,11 @@ DIFFERENCES = (None, False, "2-point", "3-point", "cs")
 
 
 def as_array(value: Any, name: str) -> Vector:
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy("K")
     try:
+        if type(value) is list and all(isinstance(entry, float) for entry in value):
+            return np.array(value, dtype=np.float64)
         if value is None or np.iscomplexobj(value):
             raise TypeError
         return np.array(value, dtype=np.float64)
@@ -27,6 +31,8 @@ def as_array(value: Any, name: str) -> Vector:
 def as_vector(value: Any, size: int | None, name: str) -> Vector:
     """A float64 copy. A scalar, a row or a column passes for a vector."""
     array = as_array(value, name)
+    if array.shape == (size,):
+        return array
     if sum(extent != 1 for extent in array.shape) > 1 or size not in (None, array.size):
         raise InputError(f"{name} has shape {array.shape}; it must have shape ({size or 'n'},).")
     return array.ravel()
@@ -34,7 +40,8 @@ def as_vector(value: Any, size: int | None, name: str) -> Vector:
 
 def as_matrix(value: Any, shape: tuple[int, int], name: str) -> Any:
     """An array, a sparse matrix or a LinearOperator of this shape."""
-    matrix = value if sparse.issparse(value) or isinstance(value, LinearOperator) else as_array(value, name)
+    is_kept = type(value) is not np.ndarray and (sparse.issparse(value) or isinstance(value, LinearOperator))
+    matrix = value if is_kept else as_array(value, name)
     if len(matrix.shape) < 2 and 1 in shape and np.prod(matrix.shape) == np.prod(shape):
         matrix = matrix.reshape(shape)
     if matrix.shape != shape:

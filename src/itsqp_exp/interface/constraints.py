@@ -124,7 +124,9 @@ class Constraints:
             )
 
     def values(self, x: Vector) -> Vector:
-        return np.concatenate([np.zeros(0), *(block.values(x) for block in self.blocks)])[self.rows]
+        parts = [block.values(x) for block in self.blocks]
+        c = parts[0] if len(parts) == 1 else np.concatenate(parts or [np.zeros(0)])
+        return c if self.m == self.given else c[self.rows]
 
     def violations(self, x: Vector) -> Vector:
         c = self.values(x)

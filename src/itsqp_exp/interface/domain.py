@@ -13,7 +13,7 @@ class Domain:
         self.fun, self.lower, self.upper = tentative(fun), x0.copy(), x0.copy()
 
     def holds(self, x: Vector) -> bool:
-        if ((self.lower <= x) & (x <= self.upper)).all():
+        if np.count_nonzero((self.lower <= x) & (x <= self.upper)) == x.size:
             return True
         with np.errstate(all="ignore"):
             if not self.fun(x) < np.inf:

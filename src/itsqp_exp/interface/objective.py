@@ -28,7 +28,7 @@ class Objective:
         self.values = self.gradients = 0
         self.fixed = np.flatnonzero(box.width == 0.0)
         self.differences = ValueDifferences(self.value, x0, box) if jac in DIFFERENCES else None
-        self.last = np.zeros(0), np.zeros(0)
+        self.last = np.full(1, np.nan), np.zeros(0)
         self.has_varied = False  # Whether two gradients in a row, at one point, have ever differed.
         self.box, self.nudges = box, NUDGE * np.where(x0 == 0.0, 1.0, np.abs(x0))
         self.domain: Domain | None = None
@@ -48,14 +48,15 @@ class Objective:
         self.gradients += 1
         g = np.full(self.n, np.nan) if self.domain and not self.domain.holds(x) else self._within_bounds(x)
         if not self.has_varied:
-            self.has_varied = np.array_equal(x, self.last[0]) and not np.array_equal(g, self.last[1], equal_nan=True)
+            is_same_point = not np.count_nonzero(x != self.last[0])
+            self.has_varied = is_same_point and not np.array_equal(g, self.last[1], equal_nan=True)
             self.last = x.copy(), g.copy()
         return g
 
     def _within_bounds(self, x: Vector) -> Vector:
         """An infinite slope that presses on a bound, as that of sqrt(x) does at 0, is taken just beside it."""
         g = self._gradient(x)
-        if np.isfinite(g).all():
+        if np.count_nonzero(np.isfinite(g)) == g.size:  # Quicker than `all`.
             return g
         inward = 1.0 * ((g == np.inf) & (x == self.box.lower)) - ((g == -np.inf) & (x == self.box.upper))
         return self._gradient(self.box.clip(x + inward * self.nudges)) if inward.any() else g

@@ -6,7 +6,7 @@ from enum import Enum
 import numpy as np
 from scipy import sparse
 
-from itsqp_exp.errors import notify_once
+from itsqp_exp.errors import report_inexact
 from itsqp_exp.linalg.dual_point import DualPoint, Projection
 from itsqp_exp.linalg.gram import Gram, Mask
 from itsqp_exp.linalg.interior import InteriorPoint
@@ -15,7 +15,7 @@ from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.polyhedron import Polyhedron
 from itsqp_exp.linalg.sparse import UNRESOLVED, notify_unresolved
 from itsqp_exp.linalg.unit_rows import UnitRows
-from itsqp_exp.linalg.vectors import norm, norm_inf
+from itsqp_exp.linalg.vectors import dot, norm, norm_inf
 from itsqp_exp.native.record import Vector
 
 # A residual below the first share of the point's largest entry is rounding error. So is one below the second, if a
@@ -103,7 +103,7 @@ class DualNewton(Polyhedron):
 
     def give_up(self) -> None:
         self.capped += 1
-        notify_once(
+        report_inexact(
             "A projection onto the linearized constraints did not converge, so a step was inexact. Check the final "
             "errors; rescaling variables or removing nearly dependent constraints helps."
         )
@@ -162,7 +162,7 @@ class DualNewton(Polyhedron):
         slopes, best, chosen = np.where(rows, point.values - targets, 0.0), 0.0, None
         for y in (last, solved):
             shift = point.shift_of(y)
-            gain = float(slopes @ y) - point.loss(y, shift)
+            gain = dot(slopes, y) - point.loss(y, shift)
             if gain > best and norm(y) < STRAIN * norm(shift):
                 best, chosen = gain, (y, shift)
         if chosen is not None:

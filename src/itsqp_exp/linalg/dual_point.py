@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itsqp_exp.linalg.unit_rows import UnitRows
+from itsqp_exp.linalg.vectors import dot
 from itsqp_exp.native.record import Vector
 
 SUFFICIENT = 0.1  # The share of its first-order gain that a step must keep.
@@ -84,7 +85,7 @@ class DualPoint:
         task = self.task
         beyond = (self.w - self.p) + shift
         moved = np.clip(beyond, task.p_low - self.p, task.p_high - self.p)
-        return float(moved @ (beyond - 0.5 * moved) + 0.5 * d @ (task.softness * d))
+        return dot(moved, beyond - 0.5 * moved) + 0.5 * dot(d, task.softness * d)
 
     def search(self, d: Vector, damping: float) -> float:
         """Go uphill along d, holding at 0 each multiplier that gets there. Returns the share of d that was taken.
@@ -107,10 +108,10 @@ class DualPoint:
                 break
             bent = step(t)
             shift = self.shift_of(bent)
-            if self.loss(bent, shift) < (1.0 - SUFFICIENT) * (self.residual @ bent):
+            if self.loss(bent, shift) < (1.0 - SUFFICIENT) * dot(self.residual, bent):
                 self.move(bent, shift)
                 return float(t)
-        if not self.residual @ d > 0.0:
+        if not dot(self.residual, d) > 0.0:
             return 0.0
         shift = self.shift_of(d)
         t = self.summit(d, shift, damping, first)
@@ -120,11 +121,11 @@ class DualPoint:
     def summit(self, d: Vector, shift: Vector, damping: float, longest: float) -> float:
         """The best share of d up to `longest`; or 1, if that is nearly as good."""
         task = self.task
-        rise, bend = self.residual @ d, d @ (np.maximum(task.softness - damping, 0.0) * d) + damping * (d @ d)
+        rise, bend = dot(self.residual, d), dot(d, np.maximum(task.softness, damping) * d)
         gap, below, above = self.w - self.p, task.p_low - self.p, task.p_high - self.p
 
         def slope(t: float) -> float:
-            return float(rise - t * bend - shift @ np.clip(gap + t * shift, below, above))
+            return rise - t * bend - dot(shift, np.clip(gap + t * shift, below, above))
 
         end = min(1.0, longest)
         at_end = slope(end)
@@ -140,7 +141,7 @@ class DualPoint:
         within = (kinks > 0.0) & (kinks < end)
         meets, halfway = within.any(axis=0), gap + 0.5 * end * shift
         always_free = shift[~meets & (below < halfway) & (halfway < above)]
-        bend += always_free @ always_free
+        bend += dot(always_free, always_free)
         gap, below, above, shift = gap[meets], below[meets], above[meets], shift[meets]
         times = np.concatenate([[0.0], np.sort(kinks[within]), [end]])
         left, right, at_left = 0, times.size - 1, rise

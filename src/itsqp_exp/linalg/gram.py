@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from itsqp_exp.linalg.sparse import SHIFT, is_crowded
 from itsqp_exp.linalg.unit_rows import UnitRows
+from itsqp_exp.linalg.vectors import dot, norm
 from itsqp_exp.native.record import Vector
 
 Mask = NDArray[np.bool_]
@@ -91,22 +92,22 @@ class Gram:
         A, rows, D, E = self.system
         E, r, d = np.maximum(E, self.shift), rows * b, np.zeros(b.size)
         direction = precondition(r)
-        product, target = r @ direction, TOLERANCE * np.linalg.norm(r)
+        product, target = dot(r, direction), TOLERANCE * norm(r)
         self.is_accurate = False
         for _ in range(cap):
             self.spent += 1
             pulled = A.transposed @ direction
             moved = D * pulled
-            curvature = pulled @ moved + direction @ (E * direction)
+            curvature = dot(pulled, moved) + dot(direction, E * direction)
             if not (curvature > 0.0 and product > 0.0):
                 break
             d += product / curvature * direction
             r = r - product / curvature * (rows * (A.matrix @ moved) + E * direction)
-            if np.linalg.norm(r) <= target:
+            if norm(r) <= target:
                 self.is_accurate = True
                 break
             weighted, previous = precondition(r), product
-            product = r @ weighted
+            product = dot(r, weighted)
             direction = weighted + product / previous * direction
         return d
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from itsqp_exp.linalg.dual_point import DualPoint
 from itsqp_exp.linalg.gram import Gram
-from itsqp_exp.linalg.vectors import norm_inf
+from itsqp_exp.linalg.vectors import dot, norm_inf
 from itsqp_exp.native.record import Vector
 
 MAX_ROUNDS = 60
@@ -38,9 +38,9 @@ class InteriorPoint:
 
     def multipliers(self) -> Vector:
         """Zero for the rows that are not active."""
-        first = self.gaps @ self.forces
+        first = dot(self.gaps, self.forces)
         for _ in range(MAX_ROUNDS):
-            if not (self.gaps @ self.forces > CLOSED * first and self.advance() > JAMMED):
+            if not (dot(self.gaps, self.forces) > CLOSED * first and self.advance() > JAMMED):
                 break
         is_active = ~self.is_loose | (self.total(self.forces > self.gaps) > 0.0)
         return np.where(is_active[: self.m], self.y, 0.0)
@@ -53,7 +53,7 @@ class InteriorPoint:
         products = self.gaps * self.forces
         _, _, gaps, forces = self.direction(-products)
         t = self.longest(gaps, forces)
-        centring = ((self.gaps + t * gaps) @ (self.forces + t * forces) / products.sum()) ** 3
+        centring = (dot(self.gaps + t * gaps, self.forces + t * forces) / products.sum()) ** 3
         v, y, gaps, forces = self.direction(centring * products.mean() - products - t * gaps * forces)
         if not np.isfinite(y).all():
             return 0.0

@@ -11,6 +11,7 @@ from itsqp_exp.linalg.dense import DenseFactor
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.operator import OperatorFactor
 from itsqp_exp.linalg.sparse import SparseFactor
+from itsqp_exp.linalg.vectors import UNTHREADED, norm
 from itsqp_exp.native.record import Vector
 
 # A sparse matrix with at most this many entries, zeros included, is faster as an array.
@@ -28,9 +29,17 @@ class Factor(Protocol):
 
 
 def _same(a: Any, b: Any) -> bool:
-    if sparse.issparse(a) and sparse.issparse(b):
-        return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr"))
-    return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
+    if isinstance(a, np.ndarray):
+        return isinstance(b, np.ndarray) and a.shape == b.shape and not np.count_nonzero(a != b)
+    parts = ("data", "indices", "indptr")
+    both = sparse.issparse(a) and sparse.issparse(b)
+    return both and all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
+
+
+def _product(matrix: Any, vector: Vector) -> Any:
+    if type(matrix) is not np.ndarray:
+        return matrix @ vector
+    return matrix.dot(vector) if matrix.size <= UNTHREADED else np.einsum("ij,j", matrix, vector)
 
 
 def _diagonal(entries: Vector, partner: Any) -> Any:
@@ -48,7 +57,7 @@ class MatrixJacobian(Jacobian):
         self.factor: Factor
 
     def update(self, matrix: Any, row_factors: Vector | None = None, column_factors: Vector | None = None) -> None:
-        if sparse.issparse(matrix):
+        if type(matrix) is not np.ndarray and sparse.issparse(matrix):
             matrix = matrix.toarray() if self.m * self.n <= SMALL else sparse.csr_array(matrix)
         if row_factors is not None and self.m:
             matrix = _diagonal(row_factors, matrix) @ matrix
@@ -65,22 +74,24 @@ class MatrixJacobian(Jacobian):
         if not self.factorized:
             matrix = self.held[0]
             vars(self).pop("factor", None)  # Free the old one first.
-            if isinstance(matrix, LinearOperator):
+            if isinstance(matrix, np.ndarray):
+                self.factor = DenseFactor(matrix)
+            elif isinstance(matrix, LinearOperator):
                 self.factor = OperatorFactor(matrix, self.preconditioner, self.row_norms(np.empty(self.m), 2.0))
             else:
-                self.factor = SparseFactor(matrix) if sparse.issparse(matrix) else DenseFactor(matrix)
+                self.factor = SparseFactor(matrix)
             self.factorized = True
             self.factorizations += 1
         return self.factor
 
     def times(self, p: Vector, out: Vector) -> Vector:
         self.products += 1
-        out[:] = self.held[0] @ p
+        out[:] = _product(self.held[0], p)
         return out
 
     def transpose_times(self, y: Vector, out: Vector) -> Vector:
         self.products += 1
-        out[:] = self.held[1] @ y
+        out[:] = _product(self.held[1], y)
         return out
 
     def project(self, g: Vector, out: Vector) -> Vector:
@@ -110,7 +121,7 @@ class MatrixJacobian(Jacobian):
         return array
 
     def distance(self, other: Any) -> float:
-        return float(np.linalg.norm(row_norms(self.held[0] - other.held[0], 2.0)))
+        return norm(row_norms(self.held[0] - other.held[0], 2.0))
 
     def blend(self, other: Any, share: float) -> None:
         if isinstance(other.held[0], LinearOperator):

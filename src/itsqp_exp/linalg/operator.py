@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
+from itsqp_exp.linalg.vectors import dot, norm
 from itsqp_exp.native.record import Vector
 
 _TOLERANCE = 1e-14
@@ -44,31 +45,31 @@ class OperatorFactor:
         r, p, y = c.copy(), np.zeros(J.shape[1]), np.zeros(c.size)
         dual = self.weigh(r)
         direction = J.T @ dual
-        squared = direction @ direction
+        squared = dot(direction, direction)
         target, largest = max(_TOLERANCE**2 * squared, floor**2), 0.0
         for _ in range(10 * min(J.shape) + 50):
             if not squared > target:
                 break
             image = J @ direction
-            a = squared / (image @ self.weigh(image))
+            a = squared / dot(image, self.weigh(image))
             p, y, r = p + a * direction, y + a * dual, r - a * image
             weighted = self.weigh(r)
             gradient = J.T @ weighted
-            previous, squared, largest = squared, gradient @ gradient, max(largest, 1.0 / a)
-            if squared <= _TOLERANCE**2 * largest * (r @ weighted):  # What is left of r cannot be reached.
+            previous, squared, largest = squared, dot(gradient, gradient), max(largest, 1.0 / a)
+            if squared <= _TOLERANCE**2 * largest * dot(r, weighted):  # What is left of r cannot be reached.
                 break
             direction, dual = gradient + squared / previous * direction, weighted + squared / previous * dual
         return p, y
 
     def project(self, g: Vector) -> Vector:
-        return g - self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[0]
+        return g - self.fit(self.operator @ g, 1e-15 * norm(g))[0]
 
     def multipliers(self, g: Vector) -> Vector:
-        return self.fit(self.operator @ g, 1e-15 * float(np.linalg.norm(g)))[1]
+        return self.fit(self.operator @ g, 1e-15 * norm(g))[1]
 
     def least_squares(self, c: Vector) -> Vector:
         p = self.fit(c, 0.0)[0]
         residual = c - self.operator @ p
-        if np.linalg.norm(residual) > 1e-8 * np.linalg.norm(c):  # No solution, so M has changed the answer.
+        if norm(residual) > 1e-8 * norm(c):  # No solution, so M has changed the answer.
             p += tight_lsmr(self.operator, residual)
         return p

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from itsqp_exp.errors import notify_once
+from itsqp_exp.errors import report_inexact
+from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.operator import reciprocal, tight_lsmr
+from itsqp_exp.linalg.vectors import norm
 from itsqp_exp.native.record import Vector
 
 # Added to J J' (rows of length 1) so that it can be factorized at any rank. Refinement removes its
@@ -19,7 +21,7 @@ UNRESOLVED = 1e-11  # A projection that leaves this share of its input in the ro
 
 
 def notify_unresolved() -> None:
-    notify_once(
+    report_inexact(
         "Some constraints are nearly, but not exactly, dependent: with rows of length 1, the sparse Jacobian has a "
         "singular value below about 1e-6, which counts as zero. Steps may then miss a constraint. Remove or rescale "
         "the rows that nearly repeat others."
@@ -57,6 +59,18 @@ class SparseFactor:
         if (pivots < 1e7 * SHIFT).any():
             # A dependent row's pivot is the shift times a factor of any size, so see which pivots follow the shift.
             self.rank -= int((np.abs(factorize(4 * SHIFT).U.diagonal()) > 2 * pivots).sum())
+        if self.drops_a_singular_value():
+            notify_unresolved()
+
+    def drops_a_singular_value(self) -> bool:
+        """Random weights on the rows have a part near 1 along each singular vector. Refinement removes those it sees."""
+        weights, previous = np.random.default_rng(0).standard_normal(self.scales.size), np.inf
+        for _ in range(_REFINEMENTS):
+            left = self.transposed @ weights
+            if not 10.0 * RANK_TOLERANCE < (length := norm(left)) < 0.9 * previous:
+                break
+            weights, previous = weights - self.gram_solve(self.unit @ left), length
+        return bool(length > 10.0 * RANK_TOLERANCE)
 
     def gram_solve(self, b: Vector) -> Vector:
         solution: Vector = self.lu.solve(np.concatenate([b, self.padding]))[: b.size]
@@ -67,13 +81,13 @@ class SparseFactor:
         solution, previous = np.zeros(size), np.inf
         for _ in range(_REFINEMENTS):
             step = correction(solution)
-            length = float(np.linalg.norm(step))
+            length = norm(step)
             if length > 0.9 * previous:
                 break
             solution += step
             # The next step would be about length^2 / previous.
             if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(
-                scale, float(np.linalg.norm(solution))
+                scale, norm(solution)
             ):
                 break
             previous = length
@@ -86,11 +100,7 @@ class SparseFactor:
         def correction(p: Vector) -> Any:
             return self.transposed @ self.gram_solve(self.unit @ (g - p))
 
-        length = float(np.linalg.norm(g))
-        p = g - self.refine(correction, g.size, length)
-        if np.linalg.norm(self.unit @ p) > UNRESOLVED * length:
-            notify_unresolved()
-        return p
+        return g - self.refine(correction, g.size, norm(g))
 
     def multipliers(self, g: Vector) -> Vector:
         y = self.refine(lambda y: self.gram_solve(self.unit @ (g - self.transposed @ y)), self.scales.size)
@@ -100,7 +110,7 @@ class SparseFactor:
         b = self.scales * c
         if self.rank < c.size:
             reachable = self.range_part(b)
-            if np.linalg.norm(b - reachable) > 1e-10 * np.linalg.norm(b):
+            if norm(b - reachable) > 1e-10 * norm(b):
                 # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
                 lengths = reciprocal(self.scales)
                 weighted = LinearOperator(
@@ -116,7 +126,7 @@ class SparseFactor:
     def range_part(self, b: Vector) -> Vector:
         """The projection of b onto the range of the scaled rows. J' goes first, to remove the rest exactly."""
         target = self.transposed @ b
-        return self.refine(lambda r: self.gram_range(target - self.transposed @ r), b.size, float(np.linalg.norm(b)))
+        return self.refine(lambda r: self.gram_range(target - self.transposed @ r), b.size, norm(b))
 
     def gram_range(self, g: Vector) -> Vector:
         """About (J')+ g, passed through J once more so that it has no part in Null(J')."""

@@ -7,6 +7,9 @@ from itsqp_exp.native.loops import entry_by_entry, larger_magnitude, reduction
 from itsqp_exp.native.normals import draw_easy_normals
 from itsqp_exp.native.record import Vector, compiled_as, jitable
 
+# BLAS shares products of more entries among its threads, which on a busy machine wait for each other. `einsum` has none.
+UNTHREADED = 9_000
+
 _sum_of_products = reduction(lambda code, a, b: code.fmul(a, b), lambda code, a, b: code.fadd(a, b))
 _largest_magnitude = reduction(lambda code, a: a, larger_magnitude)
 _write_sum = entry_by_entry(lambda code, a, s, b: code.fadd(a, code.fmul(s, b)))
@@ -31,7 +34,7 @@ def _dot(a: Vector, b: Vector) -> float:
 
 @compiled_as(_dot)
 def dot(a: Vector, b: Vector) -> float:
-    return np.float64(a @ b)
+    return np.float64(np.dot(a, b) if len(a) <= UNTHREADED else np.einsum("i,i", a, b))
 
 
 @jitable
@@ -48,7 +51,7 @@ def _norm_inf(a: Vector) -> float:
 @compiled_as(_norm_inf)
 def norm_inf(a: Vector) -> float:
     """The largest magnitude; NaN if any entry is."""
-    return np.float64(np.abs(a).max(initial=0.0))
+    return np.float64(np.maximum.reduce(np.abs(a), None, initial=0.0))
 
 
 def _add_scaled(a: Vector, s: float, b: Vector, out: Vector) -> Vector:
@@ -60,7 +63,7 @@ def _add_scaled(a: Vector, s: float, b: Vector, out: Vector) -> Vector:
 @compiled_as(_add_scaled)
 def add_scaled(a: Vector, s: float, b: Vector, out: Vector) -> Vector:
     """out = a + s b. `out` may be `a` or `b`."""
-    return np.add(a, s * b, out=out)
+    return np.add(a, b if s == 1.0 else s * b, out)
 
 
 def _scaled(s: float, a: Vector, out: Vector) -> Vector:

@@ -26,6 +26,7 @@ class Model(Record):
         self.row_factors = np.ones(problem.m)
         self.rescaled = False
         self.seed = 0
+        self.stream: np.random.Generator | None = None  # For samples that cannot be repeated, one serves all.
         limits = problem.limits
         self.targets = np.where(limits.c_lower == limits.c_upper, limits.c_lower, 0.0)
         self.shifted = bool(self.targets.any())
@@ -103,11 +104,13 @@ class Model(Record):
 
     def draw(self, rng: np.random.Generator) -> None:
         """Choose the problem's own random data for the next calls of `sample`."""
-        self.seed = int(rng.integers(2**63))
+        if self.problem.replayable or self.stream is None:
+            self.seed = int(rng.integers(2**63))
+            self.stream = None if self.problem.replayable else np.random.default_rng(self.seed)
 
     def sample(self, x: Vector, out: Vector) -> Vector:
         assert self.problem.sample is not None
-        out[:] = self.problem.sample(self.own_point(x).copy(), np.random.default_rng(self.seed))
+        out[:] = self.problem.sample(self.own_point(x).copy(), self.stream or np.random.default_rng(self.seed))
         return out
 
 

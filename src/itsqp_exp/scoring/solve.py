@@ -10,7 +10,7 @@ from itsqp_exp.engine.drive import run_compiled, run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
-from itsqp_exp.errors import InputError, notify_once
+from itsqp_exp.errors import InputError, inexact_reports, notify_once
 from itsqp_exp.linalg.polyhedra import DENSE_LIMITS
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
@@ -63,7 +63,8 @@ def solve(
     plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()
     began, waited, notice = time.perf_counter(), waiting.seconds(), ""
-    with np.errstate(all="ignore"):
+    inexact: list[str] = []
+    with np.errstate(all="ignore"), inexact_reports(inexact):
         loop = scored_loop(task, chosen, settings, compiled)
         if compiled:
             try:
@@ -73,6 +74,7 @@ def solve(
                 compiled, loop = False, scored_loop(task, chosen, settings, False)
         if not compiled:
             run_uncompiled(loop)
-            notify_once(notice)  # Only now: an error in the method says it better.
+            for text in (notice, *inexact):  # Only now: an error in the method says it better.
+                notify_once(text)
         seconds = time.perf_counter() - began - (waiting.seconds() - waited)
-        return outcome_of(loop, settings, compiled, seconds, f"{loop.it._warning} {notice}".strip())
+        return outcome_of(loop, settings, compiled, seconds, " ".join(filter(None, (loop.it._warning, notice, *inexact))))
