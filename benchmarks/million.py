@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from itsqp_exp import minimize
 from itsqp_exp.applications.control import COST, poisson_control
@@ -26,9 +26,9 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def timed(x0: Any, steps: int, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+def timed(x0: Any, options: dict[str, Any], **arguments: Any) -> tuple[Any, dict[str, Any]]:
     moments = [time.perf_counter()]
-    result = minimize(None, x0, callback=lambda x: moments.append(time.perf_counter()), options={"maxiter": steps}, **arguments)
+    result = minimize(None, x0, callback=lambda x: moments.append(time.perf_counter()), options=options, **arguments)
     row = {"variables": x0.size, "ms_a_step": 1e3 * np.diff(moments).mean(), "seconds": time.perf_counter() - moments[0]}
     row |= {"peak_mb": peak_megabytes(), "status": result.status, "violation": result.constr_violation}
     return result.x, row | {"active_share": np.count_nonzero(result.active_bounds) / x0.size}
@@ -48,7 +48,7 @@ def chain(n: int, steps: int) -> tuple[Any, dict[str, Any]]:
     del columns, side
     x, row = timed(
         np.full(n, 0.5),
-        steps,
+        {"maxiter": steps},
         jac=lambda x: x - target + DEVIATION * rng.standard_normal(n),
         bounds=Bounds(0.0, 1.0),
         constraints=LinearConstraint(A, A @ solution, A @ solution),
@@ -57,13 +57,15 @@ def chain(n: int, steps: int) -> tuple[Any, dict[str, Any]]:
 
 
 def control(n: int, steps: int) -> tuple[Any, dict[str, Any]]:
-    problem, rng = poisson_control(round((n / 2) ** 0.5), max_control=MAX_CONTROL), np.random.default_rng(0)
+    """Matrix-free, with the problem's preconditioner."""
+    problem = poisson_control(round((n / 2) ** 0.5), matrix_free=True, max_control=MAX_CONTROL)
+    rng = np.random.default_rng(0)
     x, row = timed(
         problem.x0,
-        steps,
+        {"maxiter": steps, "preconditioner": problem.preconditioner},
         jac=lambda x: problem.sample(x, rng),
         bounds=Bounds(problem.limits.x_lower, problem.limits.x_upper),
-        constraints=LinearConstraint(problem.jacobian(problem.x0), 0.0, 0.0),
+        constraints=NonlinearConstraint(problem.constraints, 0.0, 0.0, problem.jacobian),
     )
     return x, {"case": "control"} | row | {"objective": problem.objective(x) / problem.m}
 

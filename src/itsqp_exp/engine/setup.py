@@ -28,6 +28,7 @@ from itsqp_exp.solvers.registry import takers_of_limits
 
 NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM, VERDICT_STREAM, CONSTRAINT_STREAM, MEANS_STREAM = range(7)
 LARGEST_SCALED_GRADIENT = 100.0
+MAX_TRACED_NUMBERS, FEWEST_MARKS = 10_000_000, 10  # An unscored run of a huge problem traces fewer iterates.
 
 
 def generator(seed: int, name: str, stream: int) -> np.random.Generator:
@@ -108,4 +109,7 @@ def prepare(problem: Problem, method: Method, settings: Settings, native: bool =
 def build_loop(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Loop:
     """A loop that keeps its history and is not scored."""
     it, method = prepare(problem, method, settings, native)
-    return Loop(it, method, History(it, settings.marks()), settings)
+    marks = settings.marks()
+    if settings.trace == "log" and marks.size > (most := max(FEWEST_MARKS, MAX_TRACED_NUMBERS // it.n)):
+        marks = np.append(marks[np.linspace(0, marks.size - 2, most - 1).astype(int)], marks[-1])
+    return Loop(it, method, History(it, marks), settings)

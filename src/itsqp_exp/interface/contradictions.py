@@ -109,7 +109,7 @@ class _Comparison:
 
 def _claims_of_gradient(task: Task, x: Vector) -> Claims:
     sample = Sample(tentative(task.objective.gradient, x.size), x, SAMPLES, SAMPLES if task.objective.has_varied else 2)
-    mean, scatter = sample.mean(), sample.scatter() / np.sqrt(sample.count)
+    mean, scatter = sample.mean(), sample.scatter(None, 1.0 / np.sqrt(sample.count))
 
     def claim(step: Vector) -> Slope:
         return Slope(np.array([mean @ step]), np.array([np.linalg.norm(scatter @ step)]))

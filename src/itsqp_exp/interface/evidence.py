@@ -12,7 +12,7 @@ from itsqp_exp.interface.curvature import CLEARLY, measure_curvature
 from itsqp_exp.interface.face import Face, Point
 from itsqp_exp.interface.probes import Prober
 from itsqp_exp.interface.randomness import fixed_generator
-from itsqp_exp.interface.sample import GROUPS, Sample
+from itsqp_exp.interface.sample import GROUPS, Sample, column_norms
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FLOORS
 
@@ -79,8 +79,8 @@ class Evidence:
         point, face = self.point, self.face
         if np.array_equal(face.held, point.is_equality):
             return face
-        groups = point.sizes * self.sample.scatter(GROUPS) / np.sqrt(self.sample.count)
-        errors = np.linalg.norm([face.multipliers(group) for group in groups], axis=0)
+        groups = self.sample.scatter(GROUPS, point.sizes / np.sqrt(self.sample.count))
+        errors = np.sqrt(sum(face.multipliers(group) ** 2 for group in groups))
         held = point.is_equality | (face.held & (np.abs(face.multipliers(self.g)) > CLEARLY * errors))
         return face if np.array_equal(held, face.held) else Face(point, held)
 
@@ -91,13 +91,13 @@ class Evidence:
 
     def _entries(self) -> Slopes:
         face, n = self.face, self.g.size
-        scatter = face.project_rows(self.point.sizes * self.sample.scatter(max(GROUPS, MAX_PROJECTED // n)))
+        scatter = face.project_rows(self.sample.scatter(max(GROUPS, MAX_PROJECTED // n), self.point.sizes))
         errors = (self.tolerance * self.scales + self.bias) * face.free
         signs = fixed_generator().choice([-1.0, 1.0], (SIGN_PATTERNS, n))
         spread = np.linalg.norm(face.project_rows(signs * errors), axis=0) / np.sqrt(SIGN_PATTERNS)
         # Random signs can cancel in an entry, so each has a floor of its own.
         tolerances = np.maximum(spread, errors / np.sqrt(n)) + ROUNDING * np.linalg.norm(self.scales * face.free)
-        return Slopes(self.residual, np.linalg.norm(scatter, axis=0), tolerances, len(scatter) - 1)
+        return Slopes(self.residual, column_norms(scatter), tolerances, len(scatter) - 1)
 
     def _components(self) -> Slopes:
         """Along the principal directions, where a flat one cannot hide behind the noise or the scale of a stiff one."""

@@ -90,7 +90,10 @@ class Face:
         return self.free * self.rows.project(np.where(self.free, g, 0.0), np.empty(g.size))
 
     def project_rows(self, matrix: Vector) -> Vector:
-        return np.array([self.project(row) if row.any() else row for row in matrix])
+        """In place."""
+        for row in matrix:
+            row[:] = self.project(row) if row.any() else 0.0
+        return matrix
 
     def normal_step(self, violations: Vector) -> Vector:
         """The shortest step of the free variables that removes these violations of the held rows, as far as one can."""

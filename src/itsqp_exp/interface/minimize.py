@@ -12,7 +12,7 @@ from tqdm import tqdm
 from itsqp_exp.engine.drive import run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.setup import build_loop
-from itsqp_exp.errors import InputError
+from itsqp_exp.errors import InputError, inexact_reports
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.arguments import matrix_function, read_hessian
 from itsqp_exp.interface.callbacks import read_callback
@@ -153,53 +153,55 @@ def minimize(
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
     if undeclared := _check_randomness(task, task.x0, common):
         warnings.warn(undeclared, RuntimeWarning, stacklevel=2)
-    loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
-    if callable(jac) or jac is True:
-        _keep_within_domain(loop, task)
-    stopped = _run(loop, read_callback(callback, objective), bool(common.disp))
+    inexact: list[str] = []
+    with inexact_reports(inexact):
+        loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
+        if callable(jac) or jac is True:
+            _keep_within_domain(loop, task)
+        run = _ended(loop, _run(loop, read_callback(callback, objective), bool(common.disp)))
+        rank = -1 if run.status == Status.DIVERGED or loop.it.sampled else loop.it.J.rank()
     objective.domain = None
-    it, final, history = loop.it, loop.final_x().copy(), loop.watcher.columns()
-    run = _ended(loop, stopped)
+    final, history, M, capped_solves = run.x, loop.watcher.columns(), loop.it.M, loop.method.capped_solves
+    del loop  # The verdict needs its memory.
     if not (undeclared or common.sampled_constraints) and (undeclared := _check_randomness(task, final, common)):
         warnings.warn(undeclared, RuntimeWarning, stacklevel=2)  # Noise that grows with x may vanish at the start.
     demands = Demands(
         tol, common.constraint_tol, common.check_samples, common.check_derivatives, common.sampled_constraints
     )
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), inexact_reports(inexact):
         has_diverged = fun and run.status == Status.DIVERGED
         value = float(tentative(objective.value)(final) if has_diverged else history["objective"][-1])
         is_undefined = bool(fun and np.isnan(value) and np.isfinite(history["objective"][0]))
-        verdict = judge(task, run._replace(is_undefined=is_undefined), demands, it.M)
+        verdict = judge(task, run._replace(is_undefined=is_undefined), demands, M)
         c, errors = (verdict.means.c, verdict.means.errors) if verdict.means else (rows.values(final), np.zeros(rows.m))
         violation = float(np.abs(c - np.clip(c, rows.lower, rows.upper)).max(initial=0.0))
-    if verdict.warning:
-        warnings.warn(verdict.warning, RuntimeWarning, stacklevel=2)
+    for text in filter(None, (verdict.warning, *inexact)):
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
     ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
     if undeclared and ending.status == Status.CONVERGED:
         ending = messages.Ending(messages.INCONCLUSIVE, "")
     remarks = rows.remarks() if isinstance(rows, SampledRows) else ""
-    rank = -1 if run.status == Status.DIVERGED or it.sampled else it.J.rank()
     fields = dict(  # noqa: C408
-        x=final,
+        x=final.copy(),
         fun=value if fun else None,
         success=ending.status == Status.CONVERGED,
         status=ending.status,
-        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning, remarks))),
+        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning, *inexact, remarks))),
         samples_needed=ending.samples_needed,
-        multipliers=rows.as_given(y[: it.m]),
-        bound_multipliers=y[it.m :],
-        active_constraints=rows.as_given(sides[: it.m]),
-        active_bounds=sides[it.m :],
+        multipliers=rows.as_given(y[: rows.m]),
+        bound_multipliers=y[rows.m :],
+        active_constraints=rows.as_given(sides[: rows.m]),
+        active_bounds=sides[rows.m :],
         constr_violation=violation,
         constraint_values=rows.as_given(c, np.nan),
         constraint_standard_errors=rows.as_given(errors, np.nan),
         kkt_error=verdict.kkt_error,
         kkt_standard_error=verdict.kkt_standard_error,
         rank=rank if rank >= 0 else None,
-        nit=it.k,
+        nit=run.steps,
         nfev=objective.values,
         njev=objective.gradients,
-        capped_solves=loop.method.capped_solves,
+        capped_solves=capped_solves,
         history=OptimizeResult(history),
     )
     return Result(verdict.error_bars, fields)

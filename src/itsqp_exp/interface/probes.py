@@ -56,9 +56,10 @@ class Prober:
         point = face.point
         self.face, self.point, self.is_random = face, point, sample.is_random
         self.y = face.multipliers(point.sizes * sample.mean())[: point.m]
-        self.scatter, self.bias = point.sizes * sample.scatter(), point.sizes * bias
-        groups = point.sizes * sample.scatter(GROUPS) / np.sqrt(sample.count)
-        self.y_scatter = np.array([face.multipliers(group)[: point.m] for group in groups if group.any()])
+        groups = sample.scatter(GROUPS, point.sizes / np.sqrt(sample.count))
+        self.y_scatter = [face.multipliers(group)[: point.m].copy() for group in groups if group.any()]
+        del groups
+        self.scatter, self.bias = sample.scatter(None, point.sizes), point.sizes * bias
         self.centre, self.count = point.sizes * (sample.mean() + point.J.T @ self.y), sample.count
         self.basis, self.variances = np.zeros((0, 0)), np.zeros(0)
         objective = point.task.objective
@@ -78,12 +79,16 @@ class Prober:
         centre = np.clip(x, 0.5 * (x + box.lower) + np.abs(step), 0.5 * (x + box.upper) - np.abs(step))
         return box.clip(centre - step), box.clip(centre + step)
 
-    def _constraint_part(self, x: Vector) -> Vector:
-        """J'y, and then its errors from the noise in y."""
-        if not self.y.any():
-            return np.zeros((1, x.size))
-        J = self.point.task.constraints.jacobian(x)
-        return np.array([J.T @ y for y in (self.y, *self.y_scatter)])
+    def _constraint_part(self, x: Vector, basis: Vector) -> list[Vector]:
+        """J'y, and its errors from the noise in y along the basis."""
+
+        def both(x: Vector) -> Vector:
+            transposed, sizes = self.point.task.constraints.jacobian(x).T, self.point.sizes
+            errors = [basis @ (sizes * (transposed @ y)) for y in self.y_scatter]
+            return np.concatenate([sizes * (transposed @ self.y), *errors])
+
+        size = x.size + len(basis) * len(self.y_scatter)
+        return np.split(tentative(both, size)(x) if self.y.any() else np.zeros(size), [x.size])
 
     def _variances(self, basis: Vector) -> Vector:
         """Of one gradient, along each direction. A whole pass shares them."""
@@ -95,7 +100,7 @@ class Prober:
         """None where something is not finite."""
         x, sizes, (near, far) = self.point.x, self.point.sizes, self._ends(h * self.point.sizes * v)
         gradient = tentative(self.point.task.objective.gradient, v.size)
-        behind, ahead = (sizes * tentative(self._constraint_part, (1, v.size))(end) for end in (near, far))
+        (behind, errors_behind), (ahead, errors_ahead) = (self._constraint_part(end, basis) for end in (near, far))
         sums, along = np.zeros((2, v.size)), np.zeros((repeats, len(basis)))
         for repeat in along:
             pair = sizes * np.array([gradient(near), gradient(far)])
@@ -106,9 +111,10 @@ class Prober:
         variance = 2.0 * self._variances(basis)
         if repeats >= TELLING_REPEATS:
             variance = np.maximum(variance, along.var(axis=0, ddof=1))
-        fixed = np.sum(((ahead - behind)[1:] @ basis.T) ** 2, axis=0) + 4.0 * basis**2 @ self.bias**2
+        fixed = np.sum((errors_ahead - errors_behind).reshape(len(self.y_scatter), len(basis)) ** 2, axis=0)
+        fixed += 4.0 * basis**2 @ self.bias**2
         errors = np.sqrt(variance / repeats + fixed) / (2.0 * h)
-        first, last = sums / repeats + [behind[0], ahead[0]]
+        first, last = sums / repeats + [behind, ahead]
         change = (last - first) / (2.0 * h)
         # What the mean of both ends has beyond the gradient between them is half the third derivative, times h^2.
         bulge = v @ (0.5 * (first + last) - self.centre) - change @ ((0.5 * (near + far) - x) / sizes)

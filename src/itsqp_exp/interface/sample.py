@@ -10,6 +10,12 @@ GROUPS = 20
 MAX_NUMBERS = 2_000_000  # Beyond this, samples are kept only as the means of equal batches.
 
 
+def column_norms(matrix: Vector) -> Vector:
+    """With no copy of the matrix."""
+    norms: Vector = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return norms
+
+
 class Sample:
     """`rows` holds independent means of `batch` gradients each. Identical gradients have a scatter of exactly zero."""
 
@@ -37,18 +43,24 @@ class Sample:
         return means
 
     def double(self) -> None:
-        self.rows = np.vstack([self.rows, self._draw(len(self.rows), [])])
-        self.count *= 2
+        more, self.count = self._draw(len(self.rows), []), 2 * self.count
+        if more.size < MAX_NUMBERS:
+            self.rows = np.vstack([self.rows, more])
+        else:
+            self.rows += more
+            self.rows, self.batch = np.divide(self.rows, 2.0, out=more), 2 * self.batch
 
     def mean(self) -> Vector:
         return self.first + self.rows.mean(axis=0)
 
-    def scatter(self, most: int | None = None) -> Vector:
-        """A matrix R of at most so many rows, for which R'R estimates the covariance of one gradient."""
+    def scatter(self, most: int | None = None, factors: Vector | float = 1.0) -> Vector:
+        """A matrix R of at most so many rows, for which R'R estimates the covariance of a gradient times `factors`."""
         merged = 1 if most is None or len(self.rows) <= most else len(self.rows) // GROUPS
         means = self.rows.reshape(-1, merged, self.x.size).mean(axis=1)
-        return (means - means.mean(axis=0)) * np.sqrt(self.batch * merged / (len(means) - 1))
+        means -= means.mean(axis=0)
+        means *= factors * np.sqrt(self.batch * merged / (len(means) - 1))
+        return means
 
     def deviations(self) -> Vector:
         """Of each entry of one gradient."""
-        return np.linalg.norm(self.scatter(), axis=0)
+        return column_norms(self.scatter())

@@ -14,7 +14,7 @@ from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.interface.face import Face, Point
 from itsqp_exp.interface.feasibility import is_stuck, violated_row
 from itsqp_exp.interface.messages import Ending
-from itsqp_exp.interface.sample import GROUPS, Sample
+from itsqp_exp.interface.sample import GROUPS, Sample, column_norms
 from itsqp_exp.interface.sizes import variable_sizes
 from itsqp_exp.interface.stand_in import StandIn
 from itsqp_exp.interface.sufficiency import samples_needed, suffices
@@ -76,11 +76,10 @@ def _unsettled(task: Task, x: Vector, ending: Ending) -> ErrorBars:
 
 def _runaway(task: Task, run: Run, is_random: bool, *others: Vector) -> int | None:
     """The entry that leads the way, if the objective falls forever along the run's late course or another step."""
-    path = run.path[np.isfinite(run.path).all(axis=1)]
-    x, earlier = run.x, path[(path != run.x).any(axis=1)]
+    x, earlier = run.x, [row for row in run.path if np.isfinite(row).all() and (row != run.x).any()]
     if run.status == Status.DIVERGED and len(earlier) > 1:  # Beyond its last point, everything overflows.
         x, earlier = earlier[len(earlier) // 2], earlier[: len(earlier) // 2]
-    for step in (*(x - earlier[-1:]), *(x - earlier[:1]), *others):
+    for step in (*(x - row for row in earlier[-1:] + earlier[:1]), *others):
         if (stride := falls_forever(task, x, step, is_random)) is not None:
             return int(np.argmax(np.abs(stride) / np.where(task.x0 == 0.0, 1.0, np.abs(task.x0))))
     return None
@@ -160,7 +159,7 @@ def _kkt_error(point: Point, sample: Sample) -> tuple[float, float]:
     """In the caller's units, with its standard error."""
     own, mean = point.in_own_units(), sample.mean()
     face = Face(own, own.allowed(-mean)[1])
-    errors = np.linalg.norm(face.project_rows(sample.scatter(GROUPS)), axis=0) / np.sqrt(sample.count)
+    errors = column_norms(face.project_rows(sample.scatter(GROUPS))) / np.sqrt(sample.count)
     return float(np.abs(face.project(mean)).max()), float(errors.max())
 
 
@@ -224,4 +223,5 @@ def _judge(task: Task, run: Run, demands: Demands, preconditioner: Any, stand_in
         ending = _with_caveats(run, demands, sample) if not stand_in else _if_certain(bars, demands)
     g = point.sizes * sample.mean()
     y = (evidence.face if evidence else Face(point, point.allowed(-g)[1])).multipliers(g)
+    del evidence  # It holds many vectors.
     return Verdict(ending, bars, y, point.sides(y), *_kkt_error(point, sample), warning)

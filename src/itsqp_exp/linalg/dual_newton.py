@@ -2,6 +2,7 @@
 
 import copy
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -45,7 +46,7 @@ class DualNewton(Polyhedron):
     """For a `MatrixJacobian` of any storage. Inside, rows have length 1 and variables are in their units.
 
     Given the rows' multipliers y, the point is clip(z - A'y), so any number of bounds and rows change in one round.
-    Each round raises the dual function, and there is one restart at most, so it cannot cycle. Singular values of the
+    Each round raises the dual function or halves the residual, and there is one restart at most. Singular values of the
     active rows below about 1e-6 count as zero.
     """
 
@@ -181,30 +182,51 @@ class DualNewton(Polyhedron):
         """Maximize the dual function."""
         task = point.task
         size, is_hard = norm_inf(np.clip(task.z, task.p_low, task.p_high)), not task.softness.any()
-        is_cautious = False
+        is_cautious, is_local = False, point.y.size >= MANY_ROWS and sparse.issparse(task.A.matrix)
+        may_leap = is_local
         for _ in range(rounds):
             scale = max(size, norm_inf(point.p), norm_inf(task.softness * point.y))
             if point.error <= ROUNDING * scale:
                 return Ending.SOLVED
             rows, before = _working_rows(point, ROUNDING * scale), norm(point.residual)
             d = self.gram.solve(task.A, rows, point.yielding(is_cautious), task.softness, point.residual)
-            is_cautious = point.search(d, self.gram.shift) < SHORT
+            start = copy.copy(point) if may_leap and not is_cautious else None
+            is_cautious = (share := point.search(d, self.gram.shift)) < SHORT
+            if start and share < 1.0:
+                may_leap = _leap(start, d, NEAR_ROUNDING * scale) and norm(start.residual) < SHORT * before
+                if may_leap:
+                    point.y, point.w, is_cautious = start.y, start.w, False
+                    point.evaluate()
             if is_hard and norm(point.y) > STRAIN * max(norm(point.p - task.z), norm(point.residual)):
                 return Ending.STRAINED
             has_stalled = not norm(point.residual) < STALLED * before
             if has_stalled and point.error <= max(NEAR_ROUNDING * scale, ROUNDING * norm_inf(task.z)):
                 return Ending.SOLVED
-            if point.y.size >= MANY_ROWS and sparse.issparse(task.A.matrix):
-                is_cautious &= not _mend_locally(point, NEAR_ROUNDING * scale)
+            if is_local and (near := _surroundings(point, NEAR_ROUNDING * scale)):
+                is_cautious &= not _mend(point, *near)
         return Ending.SOLVED if point.error <= ROUNDING * size else Ending.SLOW
 
 
-def _mend_locally(point: DualPoint, tolerance: float) -> bool:
-    """Optimize the multipliers near the few rows that are off. Else each such spot may cost a round on all rows."""
-    task, is_off = point.task, np.abs(point.residual) > tolerance
-    if not 0 < is_off.sum() <= FEW * is_off.size:
+def _surroundings(point: DualPoint, tolerance: float) -> tuple[Any, Any, UnitRows] | None:
+    """Those of the rows that are off, if they are few."""
+    is_off = ~(np.abs(point.residual) <= tolerance)
+    return point.task.A.around(is_off) if 0 < is_off.sum() <= FEW * is_off.size else None
+
+
+def _leap(point: DualPoint, d: Vector, tolerance: float) -> bool:
+    """Take the whole step except where it fails, and solve there. Else the worst spot sets the step of all rows."""
+    d, whole = np.where(point.signs() * (point.y + d) < 0.0, -point.y, d), copy.copy(point)
+    whole.move(d, whole.shift_of(d))
+    if not (near := _surroundings(whole, max(tolerance, ACCEPTABLE * point.error))):
         return False
-    rows, columns, A = task.A.around(is_off)
+    d[near[0]] = 0.0
+    point.move(d, point.shift_of(d))
+    return _mend(point, *near)
+
+
+def _mend(point: DualPoint, rows: Any, columns: Any, A: UnitRows) -> bool:
+    """Optimize the multipliers of this block, with the others fixed."""
+    task = point.task
     w = point.w[columns]
     bounds = task.p_low[columns], task.p_high[columns]
     z = w + A.transposed @ point.y[rows]

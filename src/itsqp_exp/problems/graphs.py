@@ -22,10 +22,8 @@ from itsqp_exp.problems.problem import Kernels, Problem
 
 log = logging.getLogger(__name__)
 
-# Past these sizes a problem runs uncompiled, on sparse matrices.
-MAX_INSTRUCTIONS = 400_000
-MAX_UNCONSTRAINED_INSTRUCTIONS = 600_000  # No code for a Jacobian comes on top of these.
-MAX_COMPILED_ENTRIES = 2_000_000
+# Past this size a problem runs uncompiled, on sparse matrices.
+MAX_INSTRUCTIONS = 3_000_000
 # `jacobian(x)` returns an array up to this many entries, and a CSR matrix beyond.
 MAX_DENSE_ENTRIES = 40_000
 PROBE_REACHES = (0.01, 0.3, 3.0, 100.0)
@@ -65,10 +63,8 @@ def _prepare(model: casadi.Function) -> tuple[dict[str, str], sparse.csr_array, 
     functions, pattern, linear = _derive(model)
     serialized = {name: function.serialize() for name, function in functions.items()}
     size = sum(function.n_instructions() for function in functions.values())
-    most = MAX_INSTRUCTIONS if pattern.shape[0] else MAX_UNCONSTRAINED_INSTRUCTIONS
-    if size > most or pattern.shape[0] * pattern.shape[1] > MAX_COMPILED_ENTRIES:
-        limits = f"{most:,} instructions or m n = {MAX_COMPILED_ENTRIES:,}"
-        return serialized, pattern, f"it is larger than {limits}"
+    if size > MAX_INSTRUCTIONS:
+        return serialized, pattern, f"it is larger than {MAX_INSTRUCTIONS:,} instructions"
     if not can_run_machine_code():
         return serialized, pattern, ""
     try:

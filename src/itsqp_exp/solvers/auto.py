@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
+from scipy.sparse.linalg import LinearOperator
+
 from itsqp_exp.errors import Refusal
 from itsqp_exp.parameters import Count, NonNegative
 from itsqp_exp.solvers.descent import Descent
@@ -21,6 +23,11 @@ METRIC_VARIABLES, METRIC_ROWS = 300, 2_000
 MAX_METRIC_VARIABLES = 3_000
 DIAGONAL_BUDGET = 200  # With fewer samples, learning a diagonal metric costs more than it earns.
 FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
+
+
+def _needs_preconditioner(it: Iterate) -> bool:
+    """It is made for the caller's units, and in others an operator's solves take many times as long."""
+    return not it.M.is_identity and isinstance(it._model.problem.first_linearization()[1], LinearOperator)
 
 
 @dataclass
@@ -63,7 +70,8 @@ class Auto(Method):
         if self.metric != "by_size":
             return self.metric
         if it.n > METRIC_VARIABLES or it.m > METRIC_ROWS:
-            return "diagonal" if it.has_limits or it.budget >= DIAGONAL_BUDGET else "none"
+            learns = (it.has_limits or it.budget >= DIAGONAL_BUDGET) and not _needs_preconditioner(it)
+            return "diagonal" if learns else "none"
         sets_descent = any(getattr(self, name) != getattr(Auto, name) for name in FIRST_ORDER_PARAMETERS)
         return "none" if sets_descent else "learned"
 
