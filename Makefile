@@ -8,7 +8,7 @@ INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint
 # Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
 SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
-.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench bench-networks examples help
+.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench bench-million bench-networks examples help
 
 run: .venv/.installed ## a small comparison of the paper's three solvers, and its figure
 	$(SWEEP) +experiment=quick $(ARGS)
@@ -45,6 +45,9 @@ bench: .venv/.installed ## speed beside the baselines, scaling to 100,000 variab
 	$(PY) benchmarks/speed.py --output "$(output_dir)/benchmarks/speed.csv" $(ARGS)
 	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
 	$(PY) benchmarks/waiting.py --output "$(output_dir)/benchmarks/waiting.csv"
+
+bench-million: .venv/.installed ## a million variables with bounds, beside IPOPT
+	$(PY) benchmarks/million.py --output "$(output_dir)/benchmarks/million.csv" $(ARGS)
 
 bench-networks: .venv/.installed-dev ## the PyTorch optimizer on networks, beside a penalty and Cooper
 	$(PY) benchmarks/networks.py --output "$(output_dir)/benchmarks/networks.csv" $(ARGS)

@@ -8,6 +8,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,11 @@ def peak_megabytes() -> float:
 def timed(x0: Any, options: dict[str, Any], **arguments: Any) -> tuple[Any, dict[str, Any]]:
     moments = [time.perf_counter()]
     result = minimize(None, x0, callback=lambda x: moments.append(time.perf_counter()), options=options, **arguments)
-    row = {"variables": x0.size, "ms_a_step": 1e3 * np.diff(moments).mean(), "seconds": time.perf_counter() - moments[0]}
+    row = {
+        "variables": x0.size,
+        "ms_a_step": 1e3 * np.diff(moments).mean(),
+        "seconds": time.perf_counter() - moments[0],
+    }
     row |= {"peak_mb": peak_megabytes(), "status": result.status, "violation": result.constr_violation}
     return result.x, row | {"active_share": np.count_nonzero(result.active_bounds) / x0.size}
 
@@ -78,11 +83,18 @@ def ipopt(n: int, steps: int) -> tuple[Any, dict[str, Any]]:
     x, A = casadi.MX.sym("x", problem.n), casadi.DM(sparse.csc_matrix(problem.jacobian(problem.x0)))
     objective = casadi.dot(x, 0.5 * casadi.DM(np.repeat([1.0, COST], problem.m)) * x + problem.gradient(problem.x0))
     options = {"print_level": 0, "sb": "yes", "hessian_constant": "yes", "jac_c_constant": "yes"}
-    solver = casadi.nlpsol("mean", "ipopt", {"x": x, "f": objective, "g": A @ x}, {"ipopt": options, "print_time": False})
+    solver = casadi.nlpsol(
+        "mean", "ipopt", {"x": x, "f": objective, "g": A @ x}, {"ipopt": options, "print_time": False}
+    )
     began, limits = time.perf_counter(), problem.limits
     point = solver(x0=problem.x0, lbx=limits.x_lower, ubx=limits.x_upper, lbg=0.0, ubg=0.0)["x"].full().ravel()
     seconds, stats = time.perf_counter() - began, solver.stats()
-    row = {"case": "ipopt", "variables": problem.n, "ms_a_step": 1e3 * seconds / stats["iter_count"], "seconds": seconds}
+    row = {
+        "case": "ipopt",
+        "variables": problem.n,
+        "ms_a_step": 1e3 * seconds / stats["iter_count"],
+        "seconds": seconds,
+    }
     row |= {"peak_mb": peak_megabytes(), "status": stats["return_status"]}
     row |= {"violation": np.abs(problem.constraints(point)).max()}
     row |= {"active_share": np.mean(np.abs(point[problem.m :]) > (1.0 - 1e-4) * MAX_CONTROL) / 2}
@@ -101,8 +113,8 @@ def main() -> None:
     arguments = parser.parse_args()
     rows, references = [], {}
     for case, n in ((case, n) for case in CASES if case in arguments.cases for n in arguments.sizes):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            x, row = pool.apply(CASES[case], (n, arguments.steps))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            x, row = pool.submit(CASES[case], n, arguments.steps).result()
         if x is not None and references.setdefault(n, x) is not x:
             row["error"] = np.abs(x - references[n]).max()
         rows.append(row)

@@ -7,10 +7,12 @@ Each measurement has a process of its own, whose peak memory is reported.
 import argparse
 import multiprocessing
 import resource
+import subprocess
 import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,16 +31,16 @@ CASES = {
     "inexact, matrix-free": ("itsqp_inexact", True, True),
     "inexact, no preconditioner": ("itsqp_inexact", False, False),
 }
-LARGEST_WITHOUT_PRECONDITIONER = 71
+LARGEST_WITHOUT_PRECONDITIONER = BUSY_MESH = 71
 
 
-def measure(case: str, mesh: int) -> dict[str, object]:
+def measure(case: str, mesh: int, threads: int | None = 1) -> dict[str, Any]:
     solver, matrix_free, preconditioned = CASES[case]
     problem = poisson_control(mesh, cubic=10.0, matrix_free=matrix_free)
     problem = problem if preconditioned else replace(problem, preconditioner=None)
     loop = build_loop(problem, make_method(solver, beta=0.05), Settings(noise=0.0))  # Unscored, as in `minimize`.
     times: list[float] = []
-    with threadpool_limits(1):
+    with threadpool_limits(threads):
         loop.advance(3)
         while len(times) < 5 or (sum(times) < 1 and len(times) < 50):
             began = time.perf_counter()
@@ -47,6 +49,17 @@ def measure(case: str, mesh: int) -> dict[str, object]:
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     row = {"case": case, "variables": problem.n, "ms": 1e3 * np.median(times), "peak_mb": megabytes}
     return row | {"capped_solves": loop.method.capped_solves}
+
+
+def threads_over_one() -> float:
+    """The time of an inexact step with BLAS's own choice of threads, over that with one, beside a busy process."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            times = [[measure("inexact, sparse", BUSY_MESH, threads)["ms"] for threads in (None, 1)] for _ in range(7)]
+        finally:
+            busy.kill()
+    free, single = np.median(times, axis=0)
+    return float(free / single)
 
 
 def main() -> None:
@@ -65,6 +78,7 @@ def main() -> None:
     table["over_previous_size"] = table.ms / table.groupby("case").ms.shift()
     table["exact_over_this"] = table.groupby("variables").ms.transform("first") / table.ms
     print(table.to_string(index=False, float_format="{:,.2f}".format, na_rep=""))
+    print(f"Beside a busy process, an inexact step takes {threads_over_one():.2f} times as long as on one BLAS thread.")
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.output, index=False)
 

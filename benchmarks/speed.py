@@ -113,7 +113,11 @@ def main() -> None:
     table["share_percent"] = 100 * table.us * table.iterations / (table.us @ table.iterations)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.output, index=False)
-    print(table.dropna(axis=1, how="all").filter(regex="^(?!.*_iterations)").to_string(index=False, float_format="{:,.2f}".format))
+    print(
+        table.dropna(axis=1, how="all")
+        .filter(regex="^(?!.*_iterations)")
+        .to_string(index=False, float_format="{:,.2f}".format)
+    )
     print(f"\nTimes are microseconds an iteration; the table is also in {arguments.output}.")
     print(f"Compiled: {np.average(table.us, weights=table.iterations):.2f} us on average.")
     redundant = table.redundant_us @ table.redundant_iterations / (table.us @ table.iterations)

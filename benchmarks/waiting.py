@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
+OVERHEAD = str(Path(__file__).with_name("overhead.py"))
 BASELINE, BASELINE_NEEDS = "0eecfc6", "seaborn==0.13.2"
 # ITSQP and `auto` without a metric take the same steps in both versions.
 # Each time is the least of a few, set-up included.
@@ -88,6 +89,7 @@ def measure(versions: list[Version], rounds: int, names: list[str]) -> pd.DataFr
     forced, edited = np.median(reruns, axis=0)
     solves = [[json.loads(version.python("-c", ITERATIONS, *names)) for version in versions] for _ in range(rounds)]
     seconds = np.min(solves, axis=0)
+    overhead = [[json.loads(version.python(OVERHEAD)) for version in versions] for _ in range(rounds + 1)]
     rows = {
         "make run with an empty cache, s": first,
         "forced rerun of smoke, s": forced,
@@ -96,6 +98,10 @@ def measure(versions: list[Version], rounds: int, names: list[str]) -> pd.DataFr
         "compiled solves in total, s": seconds.sum(axis=1),
         "compiled solve, geometric mean, ms": 1e3 * np.exp(np.log(seconds).mean(axis=1)),
     }
+    for method in overhead[0][0]:
+        rows[f"minimize beside its callbacks, {method}, us"] = np.min(
+            [[us[method] for us in pair] for pair in overhead], 0
+        )
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["baseline", "now"])
     return table.assign(now_over_baseline=table.now / table.baseline)
 

@@ -5,13 +5,16 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 from test_polyhedra import KINDS, least_squares_by_piqp, loaded, piqp, random_polyhedron, unit_rows, violations
 
+from itsqp_exp import minimize
+from itsqp_exp.errors import inexact_reports
 from itsqp_exp.linalg import dual_newton, matrices
-from itsqp_exp.linalg import sparse as sparse_module
 from itsqp_exp.linalg.dual_newton import DualNewton
 from itsqp_exp.linalg.pattern import PatternJacobian
+from itsqp_exp.linalg.sparse import SparseFactor
 from itsqp_exp.linalg.structure import structure_of
 from itsqp_exp.linalg.subspace import Subspace
 
@@ -24,11 +27,9 @@ def small_matrices_stay_sparse(monkeypatch):
 
 
 @pytest.fixture
-def notices(monkeypatch):
-    found = []
-    for module in (dual_newton, sparse_module):
-        monkeypatch.setattr(module, "notify_once", found.append)
-    return found
+def notices():
+    with inexact_reports(found := []):
+        yield found
 
 
 def assert_optimal(polyhedron, A, z, p, tolerance):
@@ -127,7 +128,7 @@ def test_a_small_singular_value_is_resolved_or_reported(gap, notices):
     A, z = sparse.csr_array([[1.0, 1.0, 0.0], [1.0, 1.0, gap]]), np.array([1.0, 2.0, 3.0])
     polyhedron = loaded(A, np.append([0, 0], np.full(3, -np.inf)), np.append([0, 0], np.full(3, np.inf)), 1, DualNewton)
     polyhedron.nearest(z, np.empty(3))
-    for project in (lambda: polyhedron.along_face(z, np.empty(3)), lambda: sparse_module.SparseFactor(A).project(z)):
+    for project in (lambda: polyhedron.along_face(z, np.empty(3)), lambda: SparseFactor(A).project(z)):
         notices.clear()
         is_right = project() == pytest.approx([-0.5, 0.5, 0.0 if gap else 3.0], abs=1e-4)
         assert is_right != bool(notices)
@@ -148,3 +149,33 @@ def test_subspace_agrees_with_the_dense_back_end(rank):
         found, expected = (getattr(each, call)(*given, np.empty(6)) for each in (subspace, dense))
         np.testing.assert_allclose(found, expected, atol=1e-4)
     assert subspace.contradictory == dense.contradictory == (rank < 4)
+
+
+def test_scattered_hard_spots_cost_few_rounds_on_all_rows():
+    rng, m = np.random.default_rng(0), 5_000
+    n, columns = 4 * m + 4, (4 * np.arange(m)[:, None] + np.arange(8)).ravel()
+    A = sparse.csr_array((rng.standard_normal(8 * m), columns, 8 * np.arange(m + 1)))
+    side = rng.choice([-1.0, 0.0, 0.0, 1.0], n)  # Some rows have no free variable.
+    lower, upper = (
+        np.append(np.zeros(m), sign * np.where(side == sign, 0.0, rng.uniform(0.1, 1, n))) for sign in (-1, 1)
+    )
+    polyhedron, pressure = loaded(A, lower, upper, kind=DualNewton), side * rng.uniform(0.1, 1, n)
+    for count in range(6):
+        z, before = pressure + 0.01 * rng.standard_normal(n), polyhedron.gram.factorizations
+        assert_optimal(polyhedron, A, z, polyhedron.nearest(z, np.empty(n)), 1e-10)
+        assert count == 0 or polyhedron.gram.factorizations - before <= 6
+
+
+@pytest.mark.parametrize("method", ["auto", "itsqp"])
+@pytest.mark.parametrize("gap", [0.0, 1e-10, 1e-8, 1e-4])
+def test_minimize_says_each_time_that_it_has_dropped_a_singular_value(gap, method, recwarn):
+    n = 320
+    A = sparse.eye_array(n // 2, n, format="lil") + sparse.eye_array(n // 2, n, k=n // 2)
+    A = sparse.vstack([A, A[[0]], A[[1]] + gap * np.eye(1, n, 7)], format="csr")
+    options = {"maxiter": 20}
+    result = minimize(
+        None, np.zeros(n), jac=lambda x: x - 1, constraints=LinearConstraint(A, 0, 0), method=method, options=options
+    )
+    is_dropped = 0.0 < gap < 1e-6
+    assert ("nearly, but not exactly, dependent" in result.message) == is_dropped
+    assert any("nearly, but not" in str(warning.message) for warning in recwarn) == is_dropped

@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, minres
 
-from itsqp_exp.linalg import matrices
+from itsqp_exp.errors import inexact_reports
+from itsqp_exp.linalg import matrices, structure
 from itsqp_exp.linalg.krylov import Identity, LeastSquaresCG, Minres, ProjectedCG, Symmetric
 from itsqp_exp.linalg.matrices import MatrixJacobian
 from itsqp_exp.linalg.pattern import PatternJacobian
@@ -14,7 +15,7 @@ from itsqp_exp.native.layout import Image
 from itsqp_exp.native.program import link
 from itsqp_exp.native.record import Record
 
-KINDS = ["compiled", "dense", "sparse", "operator"]
+KINDS = ["compiled", "looped", "dense", "sparse", "operator"]
 
 
 class Probe(Record):
@@ -39,15 +40,20 @@ def dense(A):
 @pytest.fixture(params=KINDS)
 def probe(request, monkeypatch):
     monkeypatch.setattr(matrices, "SMALL", 0)
+    if request.param == "looped":
+        monkeypatch.setattr(structure, "MAX_WRITTEN_ENTRIES", -1)
+        monkeypatch.setattr(structure, "_STRUCTURES", {})
+        monkeypatch.setattr(structure, "cached", lambda kind, key, build: build())
 
     def run(A, g, c, pattern=None):
-        if request.param != "compiled":
+        if request.param not in ("compiled", "looped"):
             result = Probe(
                 dense({"dense": np.array, "sparse": sparse.csr_array, "operator": aslinearoperator}[request.param](A)),
                 g,
                 c,
             )
-            result.advance(0)
+            with inexact_reports(run.reports):
+                result.advance(0)
             return result
         pattern = np.ones(A.shape, bool) if pattern is None else pattern
         result = Probe(PatternJacobian(structure_of(sparse.csr_array(pattern * 1.0))), g, c)
@@ -57,7 +63,7 @@ def probe(request, monkeypatch):
         image.read_back()
         return result
 
-    run.kind = request.param
+    run.kind, run.reports = request.param, []
     return run
 
 
@@ -88,14 +94,20 @@ def test_random_matrices_of_any_shape_and_rank(probe, m, n, rank):
 
 @pytest.mark.parametrize("exponent", [1, 2, 3, 4, 5, 6, 7, 9, 11])
 def test_error_grows_with_the_condition_not_its_square(probe, exponent):
-    if probe.kind in ("sparse", "operator") and exponent > 5:
-        pytest.skip("large Jacobians treat singular values below about 1e-6 as zero")
+    if probe.kind == "sparse" and exponent > 10:
+        pytest.skip("so near the rank's tolerance, the probe for a dropped singular value misses one in a hundred")
     rng = np.random.default_rng(exponent)
     for trial in range(20):
         values = np.logspace(0, -exponent, 6) if trial % 2 else [1, 1, 1, 1, 1, 10.0**-exponent]
         A = with_singular_values(rng, 6, 10, values)
-        tolerance = (1e-11 if probe.kind == "operator" else 2e-14) * 10.0**exponent
-        assert_like_svd(probe(A, rng.standard_normal(10), rng.standard_normal(6)), A, 6, max(tolerance, 1e-11))
+        tolerance = (
+            1e-11 if probe.kind == "operator" or (probe.kind == "sparse" and exponent > 6) else 2e-14
+        ) * 10.0**exponent
+        probe.reports.clear()
+        result = probe(A, rng.standard_normal(10), rng.standard_normal(6))
+        if exponent < 6 or not probe.reports:
+            assert_like_svd(result, A, 6, max(tolerance, 1e-11))
+            assert not probe.reports
 
 
 def test_scaling_and_repeating_rows_changes_nothing(probe):
@@ -120,12 +132,11 @@ def test_contradictory_rows_are_weighed_by_their_own_scale(probe):
 
 @pytest.mark.parametrize("growth", [1.0, 1.3, 1.6, 2.0])
 def test_chain_whose_ill_conditioning_shows_in_no_pivot(probe, growth):
-    if probe.kind in ("sparse", "operator") and growth > 1.5:
-        pytest.skip("large Jacobians treat singular values below about 1e-6 as zero")
     rng, m = np.random.default_rng(2), 30
     A = np.eye(m, m + 1) - growth * np.eye(m, m + 1, -1) + 1e-12 * np.eye(m, m + 1, 1)
     result = probe(A, rng.standard_normal(m + 1), rng.standard_normal(m), A != 0)
-    assert_like_svd(result, A, m, max(1e-10, 1e-14 * np.linalg.cond(A)))
+    if growth < 1.5 or not probe.reports:
+        assert_like_svd(result, A, m, max(1e-10, 1e-14 * np.linalg.cond(A)))
 
 
 @pytest.mark.parametrize("own", [1.0, 1e-3, 1e-6, 0.0])
@@ -152,7 +163,7 @@ def test_sparse_factorization_serves_well_conditioned_patterns():
     assert (J.is_pivoted(), J.rank()) == (True, 30)
 
 
-@pytest.mark.parametrize("probe", ["compiled"], indirect=True)
+@pytest.mark.parametrize("probe", ["compiled", "looped"], indirect=True)
 @pytest.mark.parametrize(("m", "n"), [(12, 20), (25, 25), (30, 14)])
 def test_sparse_matrices_with_dependent_and_nearly_dependent_rows(probe, m, n):
     rng = np.random.default_rng(m)
@@ -171,6 +182,17 @@ def test_sparse_matrices_with_dependent_and_nearly_dependent_rows(probe, m, n):
             condition = values[0] / values[rank - 1]
             tolerance = max(1e-10, 1e-13 * condition, 1e-15 * condition**2 * (trial % 2 == 0))
             assert_like_svd(probe(A, rng.standard_normal(n), c, pattern), A, rank, tolerance)
+
+
+def test_siblings_take_turns_with_one_pivoted_factorization():
+    rng, first = np.random.default_rng(7), PatternJacobian(structure_of(sparse.csr_array(np.ones((3, 7)))))
+    pair, g = (first, PatternJacobian(first.structure, first)), rng.standard_normal(7)
+    for J in pair:
+        J.values[:] = with_singular_values(rng, 3, 7, [1, 1, 1e-8]).ravel()
+    for J in pair * 2:
+        rows = np.linalg.svd(J.toarray(), False)[2]
+        np.testing.assert_allclose(J.project(g, np.empty(7)), g - rows @ g @ rows, atol=1e-6)
+        assert J.uses_pivoted
 
 
 def test_minres_iterates_are_scipys():

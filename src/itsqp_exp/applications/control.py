@@ -66,7 +66,7 @@ def poisson_control(
         lambda x: linear @ x + cubic * h**2 * x[:m] * x[:m] * x[:m],
         jacobian,
         gradient=gradient,
-        objective=lambda x: 0.5 * (np.sum((x[:m] - mean_target) ** 2) + COST * x[m:] @ x[m:]),  # Less a constant.
+        objective=lambda x: 0.5 * (np.sum((x[:m] - mean_target) ** 2) + COST * np.sum(x[m:] ** 2)),  # Less a constant.
         sample=sample,
         preconditioner=lambda x: preconditioner,
         x_lower=None if largest is None else -largest,

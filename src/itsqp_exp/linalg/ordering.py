@@ -73,7 +73,9 @@ def choose_order(pattern: sparse.csr_array) -> Order | None:
     if m - _rank(pattern) > 1 + SPARE_ROWS * m:
         return None
     counts, best = np.bincount(pattern.indices, minlength=n), None
-    borders = [tuple(np.flatnonzero(is_shared).tolist()) for is_shared in (counts > max(6, m // 2), is_crowded(counts, m))]
+    borders = [
+        tuple(np.flatnonzero(is_shared).tolist()) for is_shared in (counts > max(6, m // 2), is_crowded(counts, m))
+    ]
     for shared in dict.fromkeys([*borders, ()]):
         best = _minimum_degree(pattern, list(shared), best.operations if best else MAX_OPERATIONS) or best
     return best

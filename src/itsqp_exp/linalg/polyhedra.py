@@ -10,6 +10,7 @@ from itsqp_exp.linalg.subspace import Subspace
 
 # Uncompiled, the dense back end is the slower one beyond this many variables and rows, though it resolves more.
 DENSE_LIMITS = 300
+MAX_DENSE_ENTRIES = 2_000_000  # Of its matrix, in a compiled solve.
 
 
 def polyhedron_for(J: Jacobian, has_limits: bool = True) -> Polyhedron:

@@ -67,10 +67,10 @@ class SparseFactor:
         weights, previous = np.random.default_rng(0).standard_normal(self.scales.size), np.inf
         for _ in range(_REFINEMENTS):
             left = self.transposed @ weights
-            if not 10.0 * RANK_TOLERANCE < (length := norm(left)) < 0.9 * previous:
+            if not (floor := 0.1 * RANK_TOLERANCE + 1e-15 * norm(weights)) < (length := norm(left)) < 0.9 * previous:
                 break
             weights, previous = weights - self.gram_solve(self.unit @ left), length
-        return bool(length > 10.0 * RANK_TOLERANCE)
+        return bool(length > floor)
 
     def gram_solve(self, b: Vector) -> Vector:
         solution: Vector = self.lu.solve(np.concatenate([b, self.padding]))[: b.size]
@@ -86,9 +86,7 @@ class SparseFactor:
                 break
             solution += step
             # The next step would be about length^2 / previous.
-            if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(
-                scale, norm(solution)
-            ):
+            if not length * (length / previous if previous < np.inf else 1.0) > 1e-15 * max(scale, norm(solution)):
                 break
             previous = length
         return solution

@@ -74,7 +74,14 @@ def _layout(cls: type, names: tuple[str, ...], kinds: tuple[Any, ...]) -> Layout
     return Layout(cls, tuple(fields), codes)
 
 
-_SCALARS: dict[type, Any] = {float: "float", np.float64: "float", int: "int", np.int64: "int", bool: "bool", np.bool_: "bool"}
+_SCALARS: dict[type, Any] = {
+    float: "float",
+    np.float64: "float",
+    int: "int",
+    np.int64: "int",
+    bool: "bool",
+    np.bool_: "bool",
+}
 _CODES = {"float": "d", "none": "", "generator": "qqqqq"}
 _CHANGING = frozenset(_SCALARS.values())
 _ARRAYS = {(np.dtype(name), ndim): (name, ndim) for name in ("float64", "int64") for ndim in range(65)}
@@ -142,10 +149,12 @@ class Image:
         return list(dict.fromkeys([self, *(image for group in inner for image in group)]))
 
     def boxes(self) -> Iterator[tuple["Image", "Image"]]:
-        """Each box that holds something, and its content."""
-        for image in list(self.family.values()):
+        """Each box that holds something, and its content; also those within boxes."""
+        images = list(self.family.values())
+        for image in images:
             if isinstance(image.record, Box) and image.record.content is not None:
                 yield image, self.of(image.record.content)
+                images += list(self.family.values())[len(images) :]
 
     def write(self, **whole_numbers: int) -> None:
         for name, _, slot in self.layout.fields:

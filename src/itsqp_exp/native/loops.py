@@ -71,7 +71,9 @@ class _Operands:
 
     def visit(self, body: Callable[[Any, bool], None], between: Callable[[], None] = lambda: None) -> None:
         builder, first = self.builder, cgutils.alloca_once_value(self.builder, _WORD(0))
-        if all((kind.dtype, kind.layout) == (types.float64, "C") for kind in self.kinds if isinstance(kind, types.Array)):
+        if all(
+            (kind.dtype, kind.layout) == (types.float64, "C") for kind in self.kinds if isinstance(kind, types.Array)
+        ):
             with builder.if_then(builder.icmp_signed(">=", self.size, _WORD(SHORTEST))):
                 builder.store(builder.and_(self.size, _WORD(-WIDTH)), first)
                 _repeat(builder, _WORD(0), builder.load(first), WIDTH, lambda index: body(index, True))

@@ -47,60 +47,79 @@ _BY_CODE = {getattr(casadi, f"OP_{name}"): template for name, template in _TEMPL
 _DECLARATIONS = [f"declare double @{call}(double)" for call in _UNARY.values()] + [
     f"declare double @{call}(double, double)" for call in sorted(set(_BINARY.values()))
 ]
-# LLVM's time grows faster than the length of a basic block, so long code is cut into blocks.
-_BLOCK = 600
+# LLVM's time grows faster than the length of a basic block, and of a function. So long code is cut into both.
+_BLOCK, _PIECE = 600, 6_000
+MAX_KEPT = 400_000  # Values that pass from piece to piece, on the stack.
+_ARGUMENTS = ", ".join(f"ptr noalias %{name}" for name in ("in0", "in1", "out0", "out1"))
 
 
-def _body(function: casadi.Function, flags: str) -> list[str]:
-    lines: list[str] = []
-    registers: dict[int, str] = {}
-    loads: dict[int, list[int]] = {}
+def _access(name: str, array: str, index: int) -> str:
+    return f"{name}p = getelementptr double, ptr %{array}, i64 {index}"
+
+
+def _pieces(function: casadi.Function, flags: str) -> list[str]:
+    """The bodies of functions to run in turn. A value that a later one needs goes to its register's place in `kept`."""
+    pieces: list[list[str]] = []
+    constants: dict[int, str] = {}
+    loads: dict[int, tuple[str, int]] = {}
+    made: dict[int, tuple[int, int]] = {}  # The instruction that wrote each register, and its line.
 
     def operand(register: int, name: str) -> str:
+        if register in constants:
+            return constants[register]
+        if register in made:
+            k, line = made[register]
+            if k // _PIECE == len(pieces) - 1:
+                return f"%v{k}"
+            pieces[k // _PIECE][line] += f"\n{_access(f'%k{k}', 'kept', register)}\nstore double %v{k}, ptr %k{k}p"
+            loads[register] = "kept", register
+            del made[register]
         # An input is loaded at each use: cheaper than the spill that an early load would need.
-        if register not in loads:
-            return registers[register]
-        argument, index = loads[register]
-        lines.append(f"{name}p = getelementptr double, ptr %in{argument}, i64 {index}")
-        lines.append(f"{name} = load double, ptr {name}p")
+        pieces[-1] += _access(name, *loads[register]), f"{name} = load double, ptr {name}p"
         return name
 
     for k in range(function.n_instructions()):
+        if k % _PIECE == 0:
+            pieces.append([])
+        lines, code = pieces[-1], function.instruction_id(k)
         if k % _BLOCK == _BLOCK - 1:
             lines.append(f'callbr void asm sideeffect "", ""() to label %block{k} []\nblock{k}:')
-        code, inputs, outputs = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
-        if code == casadi.OP_INPUT:
-            loads[outputs[0]] = inputs
-            continue
-        operands = [operand(register, f"%x{k}_{i}") for i, register in enumerate(inputs)]
+        inputs, outputs = function.instruction_input(k), function.instruction_output(k)
+        operands = [] if code == casadi.OP_INPUT else [operand(each, f"%x{k}_{i}") for i, each in enumerate(inputs)]
         if code == casadi.OP_OUTPUT:
-            lines.append(f"%p{k} = getelementptr double, ptr %out{outputs[0]}, i64 {outputs[1]}")
-            lines.append(f"store double {operands[0]}, ptr %p{k}")
+            lines += _access(f"%o{k}", f"out{outputs[0]}", outputs[1]), f"store double {operands[0]}, ptr %o{k}p"
             continue
-        loads.pop(outputs[0], None)
-        if code == casadi.OP_CONST:
-            registers[outputs[0]] = "0x" + struct.pack(">d", function.instruction_constant(k)).hex().upper()
+        constants.pop(outputs[0], None)
+        made.pop(outputs[0], None)
+        if code == casadi.OP_INPUT:
+            loads[outputs[0]] = f"in{inputs[0]}", inputs[1]
+        elif code == casadi.OP_CONST:
+            constants[outputs[0]] = "0x" + struct.pack(">d", function.instruction_constant(k)).hex().upper()
         elif code in _BY_CODE:
+            made[outputs[0]] = k, len(lines)
             lines.append(_BY_CODE[code].format(r=f"%v{k}", a=operands[0], b=operands[-1], f=flags))
-            registers[outputs[0]] = f"%v{k}"
         else:
             raise NotImplementedError(f"CasADi operation {code} has no translation to machine code")
-    return lines
+    return ["\n".join(lines) for lines in pieces]
 
 
 def lower(function: casadi.Function, fuse: bool = False) -> MachineCode:
     """Machine code for an SX function of at most two inputs and two outputs.
 
-    `fuse` allows fused multiply-adds. Raises NotImplementedError on an unknown operation.
+    `fuse` allows fused multiply-adds. Raises NotImplementedError on an unknown operation, and beyond `MAX_KEPT`.
     """
-    body = "\n".join(_body(function, "contract" if fuse else ""))
-    symbol = f"kernel_{digest(body)}"
-    arguments = ", ".join(f"ptr noalias %{name}" for name in ("in0", "in1", "out0", "out1"))
-    text = "\n".join([*_DECLARATIONS, f"define void @{symbol}({arguments}) nounwind {{", body, "ret void", "}"])
-    module = llvm.parse_assembly(text)
+    if function.sz_w() > MAX_KEPT:
+        raise NotImplementedError(f"it needs more than {MAX_KEPT:,} intermediate values at once")
+    pieces = _pieces(function, "contract" if fuse else "")
+    symbol, parts, body = f"kernel_{digest(*pieces)}", [], "".join(pieces[:1])
+    if len(pieces) > 1:
+        heads = [f"void @piece{i}({_ARGUMENTS}, ptr noalias %kept)" for i in range(len(pieces))]
+        parts = [
+            f"define internal {head} nounwind {{\n{text}\nret void\n}}"
+            for head, text in zip(heads, pieces, strict=True)
+        ]
+        body = "\n".join([f"%kept = alloca double, i64 {function.sz_w()}", *(f"call {head}" for head in heads)])
+    entry = f"define void @{symbol}({_ARGUMENTS}) nounwind {{\n{body}\nret void\n}}"
+    module = llvm.parse_assembly("\n".join([*_DECLARATIONS, *parts, entry]))
     module.triple = llvm.get_process_triple()
     return MachineCode(symbol, target_machine().emit_object(module))

@@ -11,7 +11,7 @@ from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
 from itsqp_exp.errors import InputError, inexact_reports, notify_once
-from itsqp_exp.linalg.polyhedra import DENSE_LIMITS
+from itsqp_exp.linalg.polyhedra import DENSE_LIMITS, MAX_DENSE_ENTRIES
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
 from itsqp_exp.native.kernel import can_run_machine_code
@@ -59,7 +59,8 @@ def solve(
     """
     task, chosen, settings = _read_arguments(problem, method, settings or Settings(), keys)
     task.check_constraints()
-    is_large = task.has_limits and task.n > DENSE_LIMITS  # The compiled projection is dense.
+    # With limits, the compiled projection holds the rows as a dense matrix.
+    is_large = task.has_limits and task.m > 0 and (task.n > DENSE_LIMITS or task.m * task.n > MAX_DENSE_ENTRIES)
     plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()
     began, waited, notice = time.perf_counter(), waiting.seconds(), ""
@@ -77,4 +78,6 @@ def solve(
             for text in (notice, *inexact):  # Only now: an error in the method says it better.
                 notify_once(text)
         seconds = time.perf_counter() - began - (waiting.seconds() - waited)
-        return outcome_of(loop, settings, compiled, seconds, " ".join(filter(None, (loop.it._warning, notice, *inexact))))
+        return outcome_of(
+            loop, settings, compiled, seconds, " ".join(filter(None, (loop.it._warning, notice, *inexact)))
+        )
