@@ -68,10 +68,10 @@ class Looped(Record):
         if kernel == FACTORIZE:
             result[0] = self.factorize()
             return True
-        y = copy(given[:m], self.y) if kernel == TRANSPOSE_TIMES or kernel == SOLVE else self.times(given, self.y)
+        y = copy(given[:m], self.y) if kernel in (TRANSPOSE_TIMES, SOLVE) else self.times(given, self.y)
         if kernel > FACTORIZE:
             self.solve(y)
-        if kernel == TIMES or kernel == MULTIPLIERS:
+        if kernel in (TIMES, MULTIPLIERS):
             copy(y, result[:m])
         elif kernel == PROJECT:
             self.add_rows(-1.0, y, copy(given[:n], result[:n]))

@@ -18,13 +18,14 @@ PATIENCE = 15  # Where the normal equations have failed, so many factorizations 
 class PatternJacobian(Jacobian):
     """Solves by the normal equations, or by a sparse QR factorization where J is too ill-conditioned for them.
 
-    Write new entries into `values`, then call `changed`. Siblings take turns with one QR, which is large and seldom used.
+    Write new entries into `values`, then call `changed`. Siblings take turns with one QR, which is seldom used.
     """
 
     def __init__(self, structure: Structure, sibling: "PatternJacobian | None" = None) -> None:
         super().__init__(*structure.shape)
         self.structure, self.starts, self.columns = structure, structure.starts, structure.columns
-        self.normal, self.pivoted = NormalEquations(structure), sibling.pivoted if sibling else Pivoted(structure)
+        self.normal = NormalEquations(structure)
+        self.pivoted: Pivoted = sibling.pivoted if sibling else Pivoted(structure)
         self.token = id(self)
         self.values, self.filled = self.normal.values, False
         self.uses_pivoted, self.wait = False, 0 if structure.triangle_size or not self.m else 2**62

@@ -63,7 +63,7 @@ class SparseFactor:
             notify_unresolved()
 
     def drops_a_singular_value(self) -> bool:
-        """Random weights on the rows have a part near 1 along each singular vector. Refinement removes those it sees."""
+        """Random weights have a part near 1 along each singular vector, and refinement removes those it resolves."""
         weights, previous = np.random.default_rng(0).standard_normal(self.scales.size), np.inf
         for _ in range(_REFINEMENTS):
             left = self.transposed @ weights

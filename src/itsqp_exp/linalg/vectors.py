@@ -7,7 +7,7 @@ from itsqp_exp.native.loops import entry_by_entry, larger_magnitude, reduction
 from itsqp_exp.native.normals import draw_easy_normals
 from itsqp_exp.native.record import Vector, compiled_as, jitable
 
-# BLAS shares products of more entries among its threads, which on a busy machine wait for each other. `einsum` has none.
+# BLAS shares larger products among its threads, which on a busy machine wait for each other. `einsum` has none.
 UNTHREADED = 9_000
 
 _sum_of_products = reduction(lambda code, a, b: code.fmul(a, b), lambda code, a, b: code.fadd(a, b))

@@ -54,7 +54,7 @@ def _wrapper(result: Any, symbol: str, is_entry: bool) -> Any:
 
 
 def _count_only_owned(module: Any) -> Any:
-    """A copy whose reference counting first asks if there is an owner. A record's arrays have none, so it folds away."""
+    """A copy whose reference counts first ask if there is an owner. A record's arrays have none, so they fold away."""
     text = str(module)
     for name in _COUNTS:
         if f"call void @{name}(" in text:
