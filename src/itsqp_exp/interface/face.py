@@ -59,7 +59,7 @@ class Point:
         """A step that crosses no active inequality or bound, nearest to this one; and the limits that hold it."""
         if np.array_equal(self.at_lower | self.at_upper, self.is_equality):
             return step, self.is_equality
-        J = scaled_jacobian(self.J, None, self.sizes)
+        J = scaled_jacobian(self.J, None, self.sizes, self.preconditioner)
         cone = polyhedron_for(J)
         cone.load(J)
         cone.lower, cone.upper = np.where(self.at_lower, 0.0, -np.inf), np.where(self.at_upper, 0.0, np.inf)
