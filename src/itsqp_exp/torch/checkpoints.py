@@ -1,4 +1,4 @@
-"""The state of a method of the engine as tensors and numbers, in today's format and the first one."""
+"""The state of a method of the engine as tensors and numbers, in today's format and the earlier ones."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 
-FORMAT = 3  # Format 2 had no other keeper than the engine's, whose keys are the same.
+FORMAT = 3  # Format 2 had no other keeper than the engine's.
 RENAMED_SINCE_FORMAT_1 = {
     "search.beta": "beta_k",
     "search.sizes.watches": "stability",
@@ -75,6 +75,10 @@ def load(it: Iterate, method: Method, saved: dict[str, Any]) -> None:
     entries = _entries(it, method)
     if "format" not in saved:
         saved = _from_format_1(saved, save(it, method), method)
+    elif (
+        saved["format"] == 2
+    ):  # Its iterate had no state for sampled constraints, which are off here.
+        saved = {key: value for key, value in save(it, method).items() if key.startswith("iterate.")} | saved
     if not all(key in saved and np.shape(saved[key]) == np.shape(getattr(owner, name)) for key, owner, name in entries):
         raise InputError("state_dict is from another method, or from other parameters or constraints.")
     for key, owner, name in entries:
