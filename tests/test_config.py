@@ -60,7 +60,8 @@ def test_presets_expand_to_distinct_jobs(name, hydra_ready):
     )
     jobs, _ = grids.plan(hydra_ready, master, lines)
     assert len({made.id for made in jobs}) == len(jobs) == {"paper": 900}.get(name, len(lines))
-    assert {made.columns["study"] for made in jobs} == {name.removesuffix("_limits")}
+    study = "leaderboard" if name == "sampled" else name.removesuffix("_limits").removesuffix("_sampled")
+    assert {made.columns["study"] for made in jobs} == {study}
 
 
 @pytest.mark.usefixtures("hydra_ready")

@@ -87,6 +87,7 @@ class Selection:
         return tuple(sorted(set(map(_spelling, chosen)))[:: self.every] if self.every else chosen)
 
 
+@cache
 def _spelling(text: str) -> str:
     try:
         return str(catalogue.parse_name(text))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from functools import cache
 from typing import Any
 
@@ -13,14 +14,15 @@ from hydra.errors import ConfigCompositionException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import InputError
 from itsqp_exp.runner.arguments import RANGES, prepare_override
 from itsqp_exp.runner.config import SweepOptions, read_config
 from itsqp_exp.runner.job import Job
 
 MAX_JOBS = 100_000
-# Set directly on a composed config. Composing takes a tenth of a second, much of a job's own time.
-_PLAIN_KEYS = ("noise", "beta", "seed", "iterations", "sample_budget")
+# Set directly on a composed config, as are a solver's options. Composing one takes a tenth of a second.
+_PLAIN_KEYS = {"beta", *(key.name for key in fields(Settings))}
 
 
 def _choices(override: Override) -> list[str]:
@@ -74,6 +76,12 @@ def _require_same_launching(master: DictConfig, job: DictConfig) -> None:
             )
 
 
+def _is_plain(override: Override) -> bool:
+    key = override.key_or_group
+    is_scalar = override.type == OverrideType.CHANGE and not isinstance(override.value(), dict | list)
+    return is_scalar and override.package is None and (key in _PLAIN_KEYS or key.startswith("solver."))
+
+
 def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]]) -> tuple[list[Job], SweepOptions]:
     """Raises InputError, or one of Hydra's errors, before anything has run."""
     if not lines:
@@ -82,7 +90,7 @@ def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]])
     composed: dict[tuple[str, ...], tuple[DictConfig, dict[Any, Any]]] = {}
     jobs, options = [], []
     for overrides in lines:
-        plain = [o for o in map(parse, overrides) if o.key_or_group in _PLAIN_KEYS and o.type == OverrideType.CHANGE]
+        plain = list(filter(_is_plain, map(parse, overrides)))
         others = [line for line in overrides if line not in [o.input_line for o in plain]]
         key = (*others, *(o.key_or_group for o in plain))
         if key not in composed:
@@ -95,8 +103,9 @@ def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]])
         config, choices = composed[key]
         for override in plain:
             try:
-                config[override.key_or_group] = override.value()
+                OmegaConf.update(config, override.key_or_group, override.value())
             except OmegaConfBaseException as error:
+                loader.load_sweep_config(master, list(overrides))  # For Hydra's own words.
                 raise ConfigCompositionException(f"Error merging override {override.input_line}") from error
         job, chosen = read_config(config, choices)
         jobs.append(job)
