@@ -41,9 +41,10 @@ leaderboard-limits: .venv/.installed ## the same on the sets with bounds and ine
 	$(SWEEP) +experiment=tuning_limits $(ARGS)
 	$(SWEEP) +experiment=leaderboard_limits $(ARGS)
 
-bench: .venv/.installed ## speed beside the baselines, scaling to 100,000 variables, and time spent waiting
+bench: .venv/.installed ## speed beside the baselines, large problems, and time spent waiting
 	$(PY) benchmarks/speed.py --output "$(output_dir)/benchmarks/speed.csv" $(ARGS)
 	$(PY) benchmarks/scaling.py --output "$(output_dir)/benchmarks/scaling.csv"
+	$(PY) benchmarks/compiling.py --output "$(output_dir)/benchmarks/compiling.csv"
 	$(PY) benchmarks/waiting.py --output "$(output_dir)/benchmarks/waiting.csv"
 
 bench-million: .venv/.installed ## a million variables with bounds, beside IPOPT

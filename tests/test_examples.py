@@ -20,7 +20,7 @@ def test_pinn_methods_all_learn_and_only_hard_constraints_hold(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     import pinn
 
-    ours = pinn.train(pinn.auto, 0, 300)
+    ours = pinn.train(pinn.no_setting, 0, 300)
     rivals = [
         pinn.train(pinn.penalty, 0, 300, 1e-2, 10.0),
         pinn.train(pinn.augmented_lagrangian, 0, 300, 1e-2, 10.0, 0.03),
@@ -30,7 +30,12 @@ def test_pinn_methods_all_learn_and_only_hard_constraints_hold(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "arguments", "words"), [("speed", ["HS6"], "geometric mean"), ("scaling", ["--meshes", "4"], "peak_mb")]
+    ("name", "arguments", "words"),
+    [
+        ("speed", ["HS6"], "geometric mean"),
+        ("scaling", ["--meshes", "4"], "peak_mb"),
+        ("million", ["--sizes", "400", "--steps", "50"], "Solve_Succeeded"),
+    ],
 )
 def test_benchmarks_run(name, arguments, words, tmp_path):
     command = [sys.executable, ROOT / "benchmarks" / f"{name}.py", *arguments, "--output", tmp_path / "table.csv"]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from itsqp_exp import from_casadi, solve
+from itsqp_exp.linalg import pivoted
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, draw_normal, multiply, norm_inf, scaled
 from itsqp_exp.native import lowering
 from itsqp_exp.native.kernel import call
@@ -84,3 +85,15 @@ def test_a_large_sparse_problem_runs_compiled_as_it_does_in_python(method):
     assert (fast.compiled, plain.compiled) == (True, False)
     assert np.abs(plain.x).max() > 1e-2
     np.testing.assert_allclose(fast.x, plain.x, atol=1e-8)
+
+
+def test_factors_that_outgrow_their_room_end_in_python_with_the_reason(monkeypatch):
+    x = casadi.SX.sym("x", 3)
+    rows = casadi.vertcat(x[0] + x[1] - 1, x[0] + x[1] + 1e-9 * x[2] - 1)
+    problem = from_casadi("nearly dependent", x, casadi.sumsqr(x - 1), rows, np.zeros(3))
+    roomy = solve(problem, "itsqp", iterations=30)
+    monkeypatch.setattr(pivoted, "FILL", 0)
+    cramped = solve(problem, "itsqp", iterations=30)
+    assert (roomy.compiled, cramped.compiled) == (True, False)
+    assert "QR factors" in cramped.message
+    np.testing.assert_allclose(cramped.x, roomy.x, atol=1e-6)

@@ -58,7 +58,8 @@ class SparseFactor:
         pivots = np.abs(self.lu.U.diagonal())
         if (pivots < 1e7 * SHIFT).any():
             # A dependent row's pivot is the shift times a factor of any size, so see which pivots follow the shift.
-            self.rank -= int((np.abs(factorize(4 * SHIFT).U.diagonal()) > 2 * pivots).sum())
+            # One that grows less than this has a singular value that refinement may still resolve.
+            self.rank -= int((np.abs(factorize(4 * SHIFT).U.diagonal()) > 3.3 * pivots).sum())
         if self.drops_a_singular_value():
             notify_unresolved()
 

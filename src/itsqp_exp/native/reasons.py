@@ -44,7 +44,9 @@ def explain(error: Exception) -> str:
 
 def explain_raising(line: tuple[str, int] | None) -> str:
     """For machine code that raised where Python then did not."""
+    if line is None:  # The package's own code raises, where Python does not, only for lack of room.
+        return "The QR factors of this ill-conditioned Jacobian outgrew 200 times its entries, rows and columns."
     return (
-        f"{place(*line) + ': ' if line else ''}Machine code cannot do this as Python does. Use floats where whole "
+        f"{place(*line)}: Machine code cannot do this as Python does. Use floats where whole "
         "numbers can overflow, a `.copy()` where the two sides of an assignment overlap, and no division by zero."
     )
