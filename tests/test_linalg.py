@@ -1,5 +1,7 @@
 """Every kind of Jacobian against an SVD, and the Krylov solvers against SciPy."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -182,6 +184,26 @@ def test_sparse_matrices_with_dependent_and_nearly_dependent_rows(probe, m, n):
             condition = values[0] / values[rank - 1]
             tolerance = max(1e-10, 1e-13 * condition, 1e-15 * condition**2 * (trial % 2 == 0))
             assert_like_svd(probe(A, rng.standard_normal(n), c, pattern), A, rank, tolerance)
+
+
+@pytest.mark.parametrize("repeats", [1, 3, 12])
+def test_contradictions_among_rows_of_very_different_lengths_against_exact_arithmetic(repeats):
+    rng, exact = np.random.default_rng(repeats), np.vectorize(Fraction)
+    for _ in range(15):
+        basis = rng.integers(-9, 10, (8, 8)) + 40.0 * np.eye(8)
+        rows = rng.permutation(np.r_[:8, rng.integers(0, 8, repeats)])
+        A = 2.0 ** rng.integers(-6, 7, (rows.size, 1)) * basis[rows]
+        c, J = (
+            np.abs(A).max(1) * rng.standard_normal(rows.size),
+            PatternJacobian(structure_of(sparse.csr_array(A + 0.1))),
+        )
+        J.values[:], J.wait = A.ravel(), 1
+        system = exact(A).T @ np.c_[exact(A), exact(c)]
+        for k in range(8):
+            system[k] /= system[k, k]
+            system -= np.outer(system[:, k] * (np.arange(8) != k), system[k])
+        np.testing.assert_allclose(J.least_squares(c, np.empty(8)), system[:, 8].astype(float), rtol=0, atol=1e-8)
+        assert J.pivoted.compromise.has_dependencies == (repeats < 5)
 
 
 def test_siblings_take_turns_with_one_pivoted_factorization():

@@ -30,10 +30,14 @@ class Vectors(Record):
         self.used += 1
 
     def dot(self, i: int, z: Vector) -> float:
-        places, values, total = self.places, self.values, 0.0
-        for p in range(np.uint64(self.starts[i]), np.uint64(self.ends[i])):  # Unsigned indices need no wrapping.
-            total += values[p] * z[np.uint64(places[p])]
-        return total
+        """In two sums, since each addition waits for the one before. Unsigned indices need no wrapping."""
+        places, values, even, odd = self.places, self.values, 0.0, 0.0
+        p, end, one = np.uint64(self.starts[i]), np.uint64(self.ends[i]), np.uint64(1)
+        while p + one < end:
+            even += values[p] * z[np.uint64(places[p])]
+            odd += values[p + one] * z[np.uint64(places[p + one])]
+            p += one + one
+        return even + odd + (values[p] * z[np.uint64(places[p])] if p < end else 0.0)
 
     def add_to(self, i: int, factor: float, z: Vector) -> None:
         places, values = self.places, self.values
@@ -159,8 +163,22 @@ class Householder(Record):
         self.rotate()
         for k in range(self.rank):
             parts[k] = self.z[self.pivots[k]]
+        self.weigh(parts, out)
+
+    @compiled_once
+    def weigh(self, parts: Vector, out: Vector) -> None:
+        """The weights with which the independent vectors have these parts at the pivots. `parts` is overwritten."""
         fill(0.0, out)
         for k in range(self.rank - 1, -1, -1):
-            i = self.sources[k]
-            out[i] = parts[k] / self.diagonal[k]
-            self.lower.add_to(i, -out[i], parts)
+            if parts[k] != 0.0:
+                i = self.sources[k]
+                out[i] = parts[k] / self.diagonal[k]
+                self.lower.add_to(i, -out[i], parts)
+
+    def expand(self, parts: Vector) -> Vector:
+        """The vector in their span that has these parts at the pivots, in `z`."""
+        fill(0.0, self.z)
+        for k in range(self.rank):
+            self.z[self.pivots[k]] = parts[k]
+        self.rotate_back()
+        return self.z

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from itsqp_exp.linalg.compromise import Compromise
 from itsqp_exp.linalg.householder import PIVOT_SHARE, Householder
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.structure import Structure
-from itsqp_exp.linalg.vectors import copy, fill, norm, norm_inf
+from itsqp_exp.linalg.vectors import copy, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 # The factors may hold this many numbers for each entry, row and column of J. What they do not use is not touched.
@@ -21,10 +22,9 @@ class Pivoted(Record):
         steps, self.starts, self.columns, self.order = min(m, n), structure.starts, columns, structure.order
         room = min(max(m, n) * steps, FILL * (columns.size + m + n))
         self.rows = Householder(m, n, columns.size, room)
-        self.weighted = Householder(steps, m, room + steps, room)  # The columns of D L, for systems with no solution.
-        self.weighted_ready, self.in_turn, self.owner = False, np.arange(steps), 0
         self.lengths, self.work = np.zeros((2, m))
-        self.parts, self.spare = np.zeros((2, steps))
+        self.compromise, self.owner = Compromise(self.rows, self.lengths, room), 0
+        self.parts, self.dependent = np.zeros(steps), np.zeros(m, np.int64)
 
     @compiled_once
     def factorize(self, values: Vector) -> None:
@@ -43,7 +43,7 @@ class Pivoted(Record):
                         vectors.append(self.columns[p], values[p] / self.lengths[i])
             vectors.ends[i] = vectors.used
         self.rows.factorize(self.order, self.order.size, RANK_TOLERANCE, PIVOT_SHARE)
-        self.weighted_ready = False
+        self.compromise.is_ready = False
 
     def project(self, g: Vector, out: Vector) -> Vector:
         rows = self.rows
@@ -68,37 +68,11 @@ class Pivoted(Record):
         for k in range(rows.rank):
             i = rows.sources[k]
             parts[k], is_dependent[i] = (c[i] / self.lengths[i] - rows.lower.dot(i, parts)) / rows.diagonal[k], 0.0
-        slack = AGREEMENT * norm(parts)
+        slack, misses, count, agrees = AGREEMENT * norm(parts), self.work, 0, True
         for i in range(c.size):
-            if is_dependent[i] > 0.0 and abs(c[i] / self.lengths[i] - rows.lower.dot(i, parts)) > slack:
-                if not self.weighted_ready:
-                    self.factorize_weighted()
-                self.weighted.combine(c, self.spare, parts)
-                break
-        fill(0.0, rows.z)
-        for k in range(rows.rank):
-            rows.z[rows.pivots[k]] = parts[k]
-        rows.rotate_back()
-        return copy(rows.z, out)
-
-    @compiled_once
-    def factorize_weighted(self) -> None:
-        """Reflections onto the largest entry stay accurate on rows of very different lengths."""
-        rows, lower, columns = self.rows, self.rows.lower, self.weighted.vectors
-        for k in range(rows.rank):
-            columns.ends[k] = 1
-        for k in lower.places[: lower.used]:
-            columns.ends[k] += 1
-        used = 0
-        for k in range(rows.rank):
-            i, count = rows.sources[k], columns.ends[k]
-            columns.starts[k], columns.ends[k] = used, used + 1
-            columns.places[used], columns.values[used] = i, self.lengths[i] * rows.diagonal[k]
-            used += count
-        for i in range(self.lengths.size):
-            for p in range(lower.starts[i], lower.ends[i]):
-                end = columns.ends[lower.places[p]]
-                columns.places[end], columns.values[end] = i, self.lengths[i] * lower.values[p]
-                columns.ends[lower.places[p]] = end + 1
-        self.weighted.factorize(self.in_turn, rows.rank, 0.0, 0.0)
-        self.weighted_ready = True
+            if is_dependent[i] > 0.0:  # A miss overwrites only flags that have been read.
+                self.dependent[count], misses[count] = i, c[i] / self.lengths[i] - rows.lower.dot(i, parts)
+                agrees, count = agrees and not abs(misses[count]) > slack, count + 1
+        if not agrees:
+            self.compromise.solve(c, self.dependent[:count], misses, parts)
+        return copy(rows.expand(parts), out)
