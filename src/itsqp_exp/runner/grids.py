@@ -78,8 +78,9 @@ def _require_same_launching(master: DictConfig, job: DictConfig) -> None:
 
 def _is_plain(override: Override) -> bool:
     key = override.key_or_group
-    is_scalar = override.type == OverrideType.CHANGE and not isinstance(override.value(), dict | list)
-    return is_scalar and override.package is None and (key in _PLAIN_KEYS or key.startswith("solver."))
+    is_known = key in _PLAIN_KEYS or key.startswith("solver.")
+    is_set = override.type in (OverrideType.CHANGE, OverrideType.FORCE_ADD) and override.package is None
+    return is_known and is_set and not isinstance(override.value(), dict | list)
 
 
 def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]]) -> tuple[list[Job], SweepOptions]:
@@ -103,7 +104,7 @@ def plan(loader: ConfigLoader, master: DictConfig, lines: list[tuple[str, ...]])
         config, choices = composed[key]
         for override in plain:
             try:
-                OmegaConf.update(config, override.key_or_group, override.value())
+                OmegaConf.update(config, override.key_or_group, override.value(), force_add=override.is_force_add())
             except OmegaConfBaseException as error:
                 loader.load_sweep_config(master, list(overrides))  # For Hydra's own words.
                 raise ConfigCompositionException(f"Error merging override {override.input_line}") from error

@@ -75,9 +75,7 @@ def load(it: Iterate, method: Method, saved: dict[str, Any]) -> None:
     entries = _entries(it, method)
     if "format" not in saved:
         saved = _from_format_1(saved, save(it, method), method)
-    elif (
-        saved["format"] == 2
-    ):  # Its iterate had no state for sampled constraints, which are off here.
+    elif saved["format"] == 2:  # Its iterate had no state for sampled constraints, which are off here.
         saved = {key: value for key, value in save(it, method).items() if key.startswith("iterate.")} | saved
     if not all(key in saved and np.shape(saved[key]) == np.shape(getattr(owner, name)) for key, owner, name in entries):
         raise InputError("state_dict is from another method, or from other parameters or constraints.")
