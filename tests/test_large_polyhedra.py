@@ -179,3 +179,48 @@ def test_minimize_says_each_time_that_it_has_dropped_a_singular_value(gap, metho
     is_dropped = 0.0 < gap < 1e-6
     assert ("nearly, but not exactly, dependent" in result.message) == is_dropped
     assert any("nearly, but not" in str(warning.message) for warning in recwarn) == is_dropped
+
+
+@pytest.mark.parametrize("storage", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("gap", [0.0, 1e-4, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11])
+def test_nearly_dependent_rows_of_a_small_problem_are_resolved_or_reported(gap, storage, recwarn, monkeypatch):
+    monkeypatch.undo()  # Small sparse matrices become arrays again.
+    A, target = np.array([[1, 1, 0], [1, 1, gap]]), np.array([1.0, 1.0, 2.0])
+    constraint = LinearConstraint(storage(A), A.sum(1), A.sum(1))
+    result = minimize(None, [0, 3, 0.5], jac=lambda x: x - target, constraints=constraint)
+    is_wrong = np.abs(result.x - [1, 1, 1 + (gap == 0)]).max() > 2e-3
+    assert result.success
+    assert ("would move x[2]" in result.message) == is_wrong == bool(recwarn)
+
+
+def grid_flow(side, rng):
+    nodes = np.arange(side * side).reshape(side, side)
+    tails, heads = np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()], np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()]
+    ends = sparse.eye_array(side * side, format="csc")
+    return sparse.csr_array(
+        sparse.diags_array(10 ** rng.uniform(-3, 3, side * side)) @ (ends[:, tails] - ends[:, heads])
+    )
+
+
+@pytest.mark.parametrize("repeats", [0, 5, 150])
+def test_contradictions_in_a_flow_are_weighed_without_iteration_if_they_are_few(repeats, monkeypatch):
+    rng = np.random.default_rng(repeats)
+    A = grid_flow(8, rng)
+    A = sparse.vstack([A, A[rng.integers(0, 64, repeats)], 0 * A[[0]]], format="csr")
+    if repeats > 100:
+        A = sparse.csr_array(sparse.diags_array(1 / (1e-9 + abs(A).sum(1)) ** 0.9) @ A)
+    else:
+        monkeypatch.delattr(SparseFactor, "fit_in_range")
+    c = abs(A).sum(1) * rng.standard_normal(A.shape[0])
+    expected = np.linalg.pinv(A.toarray(), 1e-12) @ c
+    np.testing.assert_allclose(SparseFactor(A).least_squares(c), expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_rounding_error_is_no_contradiction(monkeypatch):
+    rng = np.random.default_rng(0)
+    A = sparse.vstack([grid_flow(14, rng)] * 2, format="csr")
+    b, target = A @ rng.standard_normal(364), rng.standard_normal(364)
+    monkeypatch.delattr(SparseFactor, "fit_in_range")
+    constraint = LinearConstraint(A, b, b)
+    x = minimize(None, np.ones(364), jac=lambda x: x - target, constraints=constraint, options={"maxiter": 100}).x
+    np.testing.assert_allclose(x, target - np.linalg.pinv(A.toarray(), 1e-12) @ (A @ target - b), atol=1e-3)

@@ -1,8 +1,11 @@
 """Whether a point meets the constraints, or sits where they cannot be met, in any units."""
 
 import numpy as np
+from scipy import sparse
 
 from itsqp_exp.interface.face import Point, scaled_jacobian
+from itsqp_exp.linalg.matrices import SMALL
+from itsqp_exp.linalg.operator import reciprocal
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FEASIBLE
 from itsqp_exp.scoring.endings import LEAST_PROGRESS
@@ -13,6 +16,8 @@ ROUNDING = 1e-12  # Of a row's limit, and of its violation at the start.
 # Rows that contradict each other are held to the distance travelled, and after a far start to the point's own size,
 # but to no less than these shares of the sizes.
 LEAST_TRAVEL, LEAST_SIZE = 1e-3, 1e-6
+# A move is hidden if it is over this share of a size, and this many times the distance from any single row.
+FAR, AMPLIFIED = 1e-3, 1e3
 
 
 def allowances(point: Point, share: float = 1.0) -> Vector:
@@ -40,6 +45,23 @@ def is_stuck(point: Point) -> bool:
     """Any weights at which the violations are least show that they cannot all be lowered; methods use these two."""
     lengths = point.lengths[: point.m]
     return _is_least(point, np.ones(point.m)) or (bool(lengths.all()) and _is_least(point, 1.0 / lengths))
+
+
+def hidden_move(point: Point) -> tuple[int, float] | None:
+    """The entry that meeting the rows exactly would move most, and how far, if their tiny violations hide that.
+
+    It takes nearly dependent rows. A large sparse or matrix-free Jacobian's solves report those themselves.
+    """
+    m, n, lengths = point.m, point.x.size, point.lengths[: point.m]
+    is_array = isinstance(point.J, np.ndarray) or (sparse.issparse(point.J) and m * n <= SMALL)
+    if not (is_array and point.violations.any()) or point.task.constraints.rough:
+        return None
+    weights = reciprocal(lengths) * ((point.violations != 0.0) | point.is_equality[:m])
+    distances = weights * point.violations
+    step = np.abs(scaled_jacobian(point.J, weights, point.sizes).least_squares(distances, np.empty(n)))
+    entry = int(np.argmax(step))
+    is_hidden = step[entry] > max(FAR, AMPLIFIED * np.abs(distances).max())
+    return (entry, float(step[entry] * point.sizes[entry])) if is_hidden else None
 
 
 def violated_row(point: Point, tolerance: float | None, is_restored: bool = False) -> int | None:

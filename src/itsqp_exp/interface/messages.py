@@ -145,3 +145,11 @@ def wrong_derivative(text: str) -> Ending:
 
 def harmless(text: str) -> str:
     return f"{text} It is off only by a positive factor, so x stands, but the multipliers do not."
+
+
+def nearly_dependent(entry: int, move: float) -> str:
+    return (
+        f"The constraints are met within the tolerance, but some are nearly dependent: meeting them exactly would move "
+        f"x[{entry}] by about {move:.2g}. If a row is not meant to repeat others, replace it by its difference from "
+        "them."
+    )

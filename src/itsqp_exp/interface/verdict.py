@@ -12,7 +12,7 @@ from itsqp_exp.interface.curvature import PRECISELY
 from itsqp_exp.interface.error_bars import ErrorBars, error_bars, no_error_bars
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.interface.face import Face, Point
-from itsqp_exp.interface.feasibility import is_stuck, violated_row
+from itsqp_exp.interface.feasibility import hidden_move, is_stuck, violated_row
 from itsqp_exp.interface.messages import Ending
 from itsqp_exp.interface.sample import GROUPS, Sample, column_norms
 from itsqp_exp.interface.sizes import variable_sizes
@@ -219,6 +219,8 @@ def _judge(task: Task, run: Run, demands: Demands, preconditioner: Any, stand_in
         bars = stand_in.widen(bars, evidence) if stand_in else bars
     else:
         bars = _unsettled(task, x, ending)
+    if evidence and not stand_in and (hidden := hidden_move(point)):
+        warning = f"{warning} {messages.nearly_dependent(*hidden)}".strip()
     if ending is messages.CONVERGED:
         ending = _with_caveats(run, demands, sample) if not stand_in else _if_certain(bars, demands)
     g = point.sizes * sample.mean()

@@ -53,7 +53,7 @@ class DualNewton(Polyhedron):
     def __init__(self, m: int, n: int) -> None:
         super().__init__(m, n)
         self.A: UnitRows
-        self.gram = Gram()
+        self.gram, self.resolution = Gram(), 1e-6
         self.dual, self.hard, self.scale = np.zeros(m), np.zeros(m), 0.0  # `dual` solved a problem of this scale.
 
     def load(self, J: Jacobian) -> None:

@@ -55,6 +55,7 @@ class MatrixJacobian(Jacobian):
         self.preconditioner = preconditioner
         self.held: list[Any] = [None, None]  # The matrix and its transpose.
         self.factor: Factor
+        self.rounding = 0.0  # The length of a move whose effect on the constraints' values is rounding error.
 
     def update(self, matrix: Any, row_factors: Vector | None = None, column_factors: Vector | None = None) -> None:
         if type(matrix) is not np.ndarray and sparse.issparse(matrix):
@@ -99,7 +100,8 @@ class MatrixJacobian(Jacobian):
         return out
 
     def least_squares(self, c: Vector, out: Vector) -> Vector:
-        out[:] = self.factors().least_squares(c)
+        factor = self.factors()
+        out[:] = factor.least_squares(c, self.rounding) if isinstance(factor, SparseFactor) else factor.least_squares(c)
         return out
 
     def multipliers(self, g: Vector, out: Vector) -> Vector:

@@ -23,6 +23,7 @@ class Polyhedron(Record, ABC):
         self.units = np.ones(n)  # Set them before `load`.
         self.lengths = np.ones(m)  # Of the rows of J times the units; 1 for a row of zeros.
         self.contradictory = False  # Whether the last `nearest` had to widen limits.
+        self.resolution = 0.0  # Singular values below this are resolved only by many slow steps, if at all.
         self.capped = 0  # Solves that ended at their cap on rounds.
 
     def centre(self, c: Vector, x: Vector, lower: Vector, upper: Vector) -> None:

@@ -1,10 +1,12 @@
 """Projection and least squares for a sparse Jacobian of any rank, with nothing dense of size m x n."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr, solve_triangular
 from scipy.sparse.linalg import LinearOperator, splu
 
 from itsqp_exp.errors import report_inexact
@@ -17,14 +19,15 @@ from itsqp_exp.native.record import Vector
 # effect on singular values above about 1e-6; smaller ones count as zero.
 SHIFT = 1e-13
 _REFINEMENTS = 30
+FEW_DEPENDENCIES, MAX_DEPENDENCY_ENTRIES = 100, 10_000_000  # Up to these, the dependencies are written out.
 UNRESOLVED = 1e-11  # A projection that leaves this share of its input in the rows has missed such a singular value.
 
 
 def notify_unresolved() -> None:
     report_inexact(
         "Some constraints are nearly, but not exactly, dependent: with rows of length 1, the sparse Jacobian has a "
-        "singular value below about 1e-6, which counts as zero. Steps may then miss a constraint. Remove or rescale "
-        "the rows that nearly repeat others."
+        "singular value below about 1e-6, which counts as zero. x may then be far from meeting a constraint, and "
+        "more steps will not help. Remove a row that nearly repeats others, or replace it by its difference from them."
     )
 
 
@@ -105,22 +108,44 @@ class SparseFactor:
         y = self.refine(lambda y: self.gram_solve(self.unit @ (g - self.transposed @ y)), self.scales.size)
         return self.scales * y
 
-    def least_squares(self, c: Vector) -> Vector:
+    def least_squares(self, c: Vector, rounding: float = 0.0) -> Vector:
+        """Rows agree if they miss each other by a distance of at most `rounding`."""
         b = self.scales * c
         if self.rank < c.size:
             reachable = self.range_part(b)
-            if norm(b - reachable) > 1e-10 * norm(b):
-                # No solution, so the rows' scales matter: fit c over the range of the scaled rows.
-                lengths = reciprocal(self.scales)
-                weighted = LinearOperator(
-                    (c.size, c.size),
-                    lambda z: lengths * self.range_part(z),
-                    lambda r: self.range_part(lengths * r),
-                    dtype=float,
-                )
-                reachable = self.range_part(tight_lsmr(weighted, c))
+            if norm(b - reachable) > max(rounding, 1e-10 * norm(b)):  # No solution, so the rows' scales matter.
+                count = np.count_nonzero(self.scales) - self.rank
+                is_few = count <= min(FEW_DEPENDENCIES, MAX_DEPENDENCY_ENTRIES // c.size)
+                reachable = self.range_part(b - self.least_misses(b) if is_few else self.fit_in_range(c))
             b = reachable
         return self.shortest(b)
+
+    @cached_property
+    def dependencies(self) -> Vector:
+        """Orthonormal columns of weights with which the scaled rows add up to zero."""
+        is_row = self.scales > 0.0
+        probes = is_row * np.random.default_rng(0).standard_normal((max(0, is_row.sum() - self.rank) + 4, is_row.size))
+        vectors, values, _ = np.linalg.svd(np.transpose([z - self.range_part(z) for z in probes]), full_matrices=False)
+        return np.asarray(vectors[:, values > 1e-3])
+
+    def least_misses(self, b: Vector) -> Vector:
+        """The e for which b - e can be reached, and that is shortest in the rows' own units."""
+        order = np.argsort(-self.scales)  # With pivoting, this keeps a QR accurate on rows of very different lengths.
+        Q, R, columns = qr((self.scales[:, None] * self.dependencies)[order], mode="economic", pivoting=True)
+        misses = np.empty(b.size)
+        misses[order] = Q @ solve_triangular(R, (b @ self.dependencies)[columns], trans="T", check_finite=False)
+        return self.scales * misses
+
+    def fit_in_range(self, c: Vector) -> Vector:
+        """The same fit of c, by iteration. That is slow if the rows' lengths differ much."""
+        lengths = reciprocal(self.scales)
+        weighted = LinearOperator(
+            (c.size, c.size),
+            lambda z: lengths * self.range_part(z),
+            lambda r: self.range_part(lengths * r),
+            dtype=float,
+        )
+        return tight_lsmr(weighted, c)
 
     def range_part(self, b: Vector) -> Vector:
         """The projection of b onto the range of the scaled rows. J' goes first, to remove the rest exactly."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, clip, divide, draw_normal, multiply, pick
+from itsqp_exp.linalg.vectors import add_scaled, clip, divide, draw_normal, multiply, norm, pick
 from itsqp_exp.native.kernel import call
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.constraint_sampler import ConstraintSampler
@@ -80,6 +80,8 @@ class Model(Record):
             matrix = self.problem.jacobian(self.own_point(x).copy())
         factors = self.row_factors if self.rescaled else None, self.x_units if self.stretched else None
         J.update(self.sampler.with_entry_noise(matrix if hasattr(matrix, "shape") else np.asarray(matrix)), *factors)
+        if type(matrix) is not np.ndarray:
+            J.rounding = 1e-13 * norm(x)
 
     def in_own_units(self, y: Vector, out: Vector) -> Vector:
         """y over the factors that multiply the constraints."""

@@ -90,7 +90,8 @@ class Feasibility(Record):
                 before - self.violation(linearized, self.own_units),
                 SOME if self.length(p) <= reach else NEARLY_ALL,
             )
-            if not promise > STALLED * before:
+            is_unresolved = steps.contradictory and self.distance < steps.resolution * reach
+            if not promise > (SOME if is_unresolved else STALLED) * before:
                 return False
             trial = add_scaled(x, 1.0, p, self.trial)
             pick(steps.side[it.m :], self.lower[it.m :], self.upper[it.m :], trial, trial)
