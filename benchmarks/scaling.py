@@ -51,11 +51,11 @@ def measure(case: str, mesh: int, threads: int | None = 1) -> dict[str, Any]:
     return row | {"capped_solves": loop.method.capped_solves}
 
 
-def threads_over_one() -> float:
+def threads_over_one(mesh: int) -> float:
     """The time of an inexact step with BLAS's own choice of threads, over that with one, beside a busy process."""
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
-            times = [[measure("inexact, sparse", BUSY_MESH, threads)["ms"] for threads in (None, 1)] for _ in range(7)]
+            times = [[measure("inexact, sparse", mesh, threads)["ms"] for threads in (None, 1)] for _ in range(7)]
         finally:
             busy.kill()
     free, single = np.median(times, axis=0)
@@ -78,7 +78,8 @@ def main() -> None:
     table["over_previous_size"] = table.ms / table.groupby("case").ms.shift()
     table["exact_over_this"] = table.groupby("variables").ms.transform("first") / table.ms
     print(table.to_string(index=False, float_format="{:,.2f}".format, na_rep=""))
-    print(f"Beside a busy process, an inexact step takes {threads_over_one():.2f} times as long as on one BLAS thread.")
+    ratio = threads_over_one(min(BUSY_MESH, max(arguments.meshes)))
+    print(f"Beside a busy process, an inexact step takes {ratio:.2f} times as long as on one BLAS thread.")
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.output, index=False)
 

@@ -26,7 +26,7 @@ from itsqp_exp import load_results, load_traces
 from itsqp_exp.native.cache import cache_folder
 from itsqp_exp.results.store import read_job
 
-SWEEP = ("-m", "problems.names=[HS46,BT11]", "iterations=300000", "early_stop=false", "seed=range(12)")
+SWEEP = ("-m", "problems.names=[HS46,BT11]", "iterations=700000", "early_stop=false", "seed=range(12)")
 
 
 @pytest.fixture(scope="module")
