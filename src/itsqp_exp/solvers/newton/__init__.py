@@ -1,1 +1,1 @@
-"""The parts of `auto`'s Newton search. docs/methods.md explains how they work together."""
+"""The parts of `auto`'s Newton search. docs/auto.md explains how they work together."""

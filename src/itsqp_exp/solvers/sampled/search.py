@@ -1,4 +1,4 @@
-"""The Newton search with sampled constraints. docs/auto.md explains how it differs."""
+"""The Newton search with sampled constraints. docs/sampled.md explains how it differs."""
 
 import numpy as np
 
