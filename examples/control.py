@@ -1,4 +1,9 @@
-"""Control of a Poisson equation toward a random target, free and bounded, checked against direct solutions."""
+"""Control of a Poisson equation toward a random target, free and bounded, checked against direct solutions.
+
+After the folder for the picture, the command line may give the meshes of the two cases.
+"""
+
+import sys
 
 import numpy as np
 from matplotlib.colors import CenteredNorm
@@ -10,7 +15,8 @@ from scipy.optimize import lsq_linear
 from itsqp_exp import Problem, solve
 from itsqp_exp.applications.control import COST, poisson_control
 
-CASES = {"Free": (32, None), "Bounded": (12, 0.8)}  # The mesh, and the largest size of the control.
+FREE_MESH, BOUNDED_MESH = map(int, sys.argv[2:] or (32, 12))
+CASES = {"Free": (FREE_MESH, None), "Bounded": (BOUNDED_MESH, 0.8)}  # The mesh, and the largest size of the control.
 
 
 def direct_solution(problem: Problem) -> np.ndarray:

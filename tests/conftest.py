@@ -1,11 +1,20 @@
+import compileall
 import os
 from pathlib import Path
 
 import pytest
 
+from itsqp_exp.cli import collect_garbage_less
+
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # Each core has a worker already.
+
+
+def pytest_configure():
+    collect_garbage_less()
+    # Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the source again.
+    compileall.compile_dir(Path(__file__).parents[1] / "src", quiet=2)
 
 
 @pytest.fixture(scope="session")

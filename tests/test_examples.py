@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize("name", ["logistic", "power_flow", "control", "portfolio"])
 def test_application_passes_its_check_and_draws_its_picture(name, tmp_path):
-    small_cases = ["14", "30"] * (name == "power_flow")
+    small_cases = {"power_flow": ["14", "30"], "control": ["16", "5"]}.get(name, [])
     subprocess.run([sys.executable, ROOT / "examples" / f"{name}.py", tmp_path, *small_cases], check=True)
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
