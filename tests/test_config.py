@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 
 from itsqp_exp import InputError, make_method
+from itsqp_exp.problems.catalogue import parse_name
 from itsqp_exp.runner import app, grids
 from itsqp_exp.runner.config import Config, config_folder, read_config, register_schema
 from itsqp_exp.solvers.registry import METHODS
@@ -42,9 +43,10 @@ def test_solver_configs_hold_the_classes_defaults():
 @pytest.mark.usefixtures("hydra_ready")
 @pytest.mark.parametrize("name", names("problems"))
 def test_problem_configs_load(name):
-    few = ["max_n=1"] * (
-        name in ("cutest_inequalities", "cutest_bounds", "cutest_limits")
-    )  # All take minutes to trace.
+    slow_to_trace = name in ("cutest_inequalities", "cutest_bounds", "cutest_limits", "cutest_equations")
+    few = ["max_n=1"] * slow_to_trace + ["every=10"] * (name == "cutest_large")
+    for member in compose("config", [f"problems={name}"]).problems.members or ():
+        parse_name(member)
     made = job(f"problems={name}", *(f"+problems.{key}" for key in few))
     assert made.columns["problem_set"] == " ".join([name, *few])
     assert made.settings.noise == (0 if name.startswith(("logistic", "power_flow", "control")) else 1e-2)
@@ -54,7 +56,8 @@ def test_problem_configs_load(name):
 def test_presets_expand_to_distinct_jobs(name, hydra_ready):
     master = compose("config", [f"+experiment={name}"], return_hydra_config=True)
     arguments = [f"+experiment={name}", "tuned_on=null"]
-    arguments += ["problems.every=100"] * name.endswith("_limits")  # Tracing the whole sets takes minutes.
+    if name.endswith("_limits") or name in ("auto", "coverage", "degenerate"):
+        arguments.append("problems.every=100")  # Tracing the whole sets takes minutes.
     lines = list(
         grids.combinations(hydra_ready, master.hydra.sweeper.params or {}, master.hydra.sweeper.grids, arguments)
     )
