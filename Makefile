@@ -4,7 +4,9 @@ output_dir ?= outputs
 ARGS ?=
 
 PY := .venv/bin/python
-INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+INSTALL := $(PY) -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt --editable
+# pip would write bytecode on one core, and for the packages' tests too. Some hold files for a newer Python, which fail.
+BYTECODE := @$(PY) -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 # Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
 SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
@@ -66,9 +68,11 @@ $(PY):
 .venv/.installed: pyproject.toml constraints.txt | $(PY)
 	@echo "Installing into .venv, which takes a few minutes."
 	$(INSTALL) .
+	$(BYTECODE)
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(PY)
 	@echo "Installing into .venv with the test tools, which takes a few minutes."
 	$(INSTALL) ".[dev]"
+	$(BYTECODE)
 	@touch $@ .venv/.installed
