@@ -43,7 +43,7 @@ def test_solver_configs_hold_the_classes_defaults():
 @pytest.mark.usefixtures("hydra_ready")
 @pytest.mark.parametrize("name", names("problems"))
 def test_problem_configs_load(name):
-    slow_to_trace = name in ("cutest_inequalities", "cutest_bounds", "cutest_limits", "cutest_equations")
+    slow_to_trace = name in ("cutest_inequalities", "cutest_bounds", "cutest_limits")
     few = ["max_n=1"] * slow_to_trace + ["every=10"] * (name == "cutest_large")
     for member in compose("config", [f"problems={name}"]).problems.members or ():
         parse_name(member)
@@ -56,7 +56,7 @@ def test_problem_configs_load(name):
 def test_presets_expand_to_distinct_jobs(name, hydra_ready):
     master = compose("config", [f"+experiment={name}"], return_hydra_config=True)
     arguments = [f"+experiment={name}", "tuned_on=null"]
-    if name.endswith("_limits") or name in ("auto", "coverage", "degenerate"):
+    if name.endswith("_limits") or name in ("auto", "coverage"):
         arguments.append("problems.every=100")  # Tracing the whole sets takes minutes.
     lines = list(
         grids.combinations(hydra_ready, master.hydra.sweeper.params or {}, master.hydra.sweeper.grids, arguments)

@@ -43,10 +43,9 @@ def assert_close(found, expected, name, tolerance=1e-9):
 
 
 @pytest.mark.parametrize("part", range(4))
-def test_traced_values_match_s2mpj(part):
+def test_traced_values_match_s2mpj_on_all_215(part):
     names = select("cutest") + select("equations")
     assert (len(select("cutest")), len(names)) == (94, 215)
-    names = [name for name in names if name not in ("VESUVIO", "VESUVIOU")]  # Variants of VESUVIA, 12 s each to trace.
     for name in names[part::4]:
         problem, parsed = load_problem(name), catalogue.parse_name(name)
         original = s2mpj.uncompiled(parsed, s2mpj.instantiate(parsed))

@@ -102,7 +102,7 @@ def test_damaged_results_are_named_and_recomputed(tmp_path, uninterrupted):
     assert all(str(path) in text for path in (tables[0], traces[1], traces[2]))
     assert "9 already done" in text
     assert_same_numbers(outputs, uninterrupted)
-    assert "2 to run" in run(tmp_path, *SWEEP[:-1], "seed=0,1", UNTRACKED, "force=true")
+    assert "12 to run" in run(tmp_path, *SWEEP, UNTRACKED, "force=true")
 
 
 def test_disk_that_takes_no_more_gives_a_message_and_spoils_nothing(tmp_path):
