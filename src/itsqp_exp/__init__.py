@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+from itsqp_exp import compatibility
+
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `import itsqp_exp` stays light.
@@ -29,6 +31,7 @@ _HOMES = {
     "sweep": "runner.api",
 }
 __all__ = list(_HOMES)
+compatibility.install()
 
 
 def __getattr__(name: str) -> Any:

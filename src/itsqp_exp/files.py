@@ -58,10 +58,14 @@ def digest(*parts: object) -> str:
     return state.hexdigest()[:16]
 
 
+def python_files(*paths: Path) -> list[Path]:
+    """These files, and the Python files in these folders at any depth."""
+    return [file for path in paths for file in (sorted(path.rglob("*.py")) if path.is_dir() else [path])]
+
+
 def source_digest(*paths: Path) -> str:
     """A digest of Python files, or folders of them, that ignores comments, docstrings and layout."""
-    found = [file for path in paths for file in (sorted(path.glob("*.py")) if path.is_dir() else [path])]
-    return digest(*(_file_digest(file) for file in found))
+    return digest(*map(_file_digest, python_files(*paths)))
 
 
 @cache

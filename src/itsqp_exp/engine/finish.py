@@ -4,11 +4,11 @@ import numpy as np
 
 from itsqp_exp.engine.stepper import FINISH
 from itsqp_exp.native.record import Record, Vector
-from itsqp_exp.solvers.averaging import NoiseMeter, TailAverage, steepest_descent
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.limited_average import LimitedAverage
-from itsqp_exp.solvers.restoration import Restoration
-from itsqp_exp.solvers.sampled_average import SampledAverage
+from itsqp_exp.solvers.shared.averaging import NoiseMeter, TailAverage, steepest_descent
+from itsqp_exp.solvers.shared.limited_average import LimitedAverage
+from itsqp_exp.solvers.shared.restoration import Restoration
+from itsqp_exp.solvers.shared.sampled_average import SampledAverage
 
 
 class AveragedFinish(Record):

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from itsqp_exp.engine.aliases import alias_warning
+from itsqp_exp.engine.aliasing import alias_warning
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import Refusal, notify_once
+from itsqp_exp.linalg.compiled.structure import structure_of
+from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
+from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.linalg.krylov import Identity, Symmetric
-from itsqp_exp.linalg.matrices import MatrixJacobian
-from itsqp_exp.linalg.pattern import PatternJacobian
-from itsqp_exp.linalg.structure import structure_of
 from itsqp_exp.linalg.vectors import norm_inf
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.constraint_sampler import ConstraintSampler

@@ -9,8 +9,8 @@ from scipy import sparse
 from itsqp_exp.interface.constraints import Constraints, as_dense
 from itsqp_exp.interface.sample import GROUPS
 from itsqp_exp.native.record import Vector
-from itsqp_exp.solvers.sampled.rank import Rank
-from itsqp_exp.solvers.sampled.track import Track
+from itsqp_exp.solvers.auto.sampled_newton.rank import Rank
+from itsqp_exp.solvers.auto.sampled_newton.track import Track
 
 MAX_RESOLVED = 2_000  # Rows or variables, for the SVD that finds the rank.
 MAX_NUMBERS = 2_000_000  # Of the values, beyond which their covariance comes from the first samples only.

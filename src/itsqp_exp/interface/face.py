@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.interface.task import Task
+from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
 from itsqp_exp.linalg.krylov import Identity
-from itsqp_exp.linalg.matrices import MatrixJacobian
-from itsqp_exp.linalg.polyhedra import polyhedron_for
+from itsqp_exp.linalg.qp.choice import polyhedron_for
 from itsqp_exp.native.record import Vector
 
 TOUCHING = 1e-6  # A limit is active within this distance, in the variables' sizes.

@@ -24,16 +24,16 @@ from itsqp_exp.interface.result import Result
 from itsqp_exp.interface.sampled_rows import SampledRows
 from itsqp_exp.interface.task import Task, read_task
 from itsqp_exp.interface.verdict import Demands, Run, judge
-from itsqp_exp.linalg.matrices import NO_OPERATORS
+from itsqp_exp.linalg.jacobians.matrices import NO_OPERATORS
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.solvers.auto import Auto
-from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import method_class
+from itsqp_exp.solvers.shared.decomposition import Decomposition
 
 
 def _problem(task: Task, hessian: Any, options: Options) -> Problem:

@@ -11,7 +11,7 @@ from itsqp_exp.interface.box import Box
 from itsqp_exp.interface.constraints import Constraints
 from itsqp_exp.interface.objective import Objective
 from itsqp_exp.native.record import Vector
-from itsqp_exp.solvers.feasibility import BOUND_PUSH
+from itsqp_exp.solvers.shared.feasibility import BOUND_PUSH
 
 
 class Task(NamedTuple):

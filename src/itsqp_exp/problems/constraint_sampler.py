@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from itsqp_exp.errors import Refusal
-from itsqp_exp.linalg.matrices import NO_OPERATORS
+from itsqp_exp.linalg.jacobians.matrices import NO_OPERATORS
 from itsqp_exp.linalg.vectors import draw_normal, scaled
 from itsqp_exp.native.record import Record, compiled_once
 from itsqp_exp.problems.problem import Problem

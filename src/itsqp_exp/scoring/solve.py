@@ -11,7 +11,7 @@ from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
 from itsqp_exp.errors import InputError, inexact_reports, notify_once
-from itsqp_exp.linalg.polyhedra import DENSE_LIMITS, MAX_DENSE_ENTRIES
+from itsqp_exp.linalg.qp.choice import DENSE_LIMITS, MAX_DENSE_ENTRIES
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
 from itsqp_exp.native.kernel import can_run_machine_code

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import lsmr
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
-from itsqp_exp.linalg.pattern import PatternJacobian
+from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import feasibility_target, kkt_target

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from itsqp_exp.linalg.jacobian import Jacobian
+from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
+from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.linalg.krylov import Identity
-from itsqp_exp.linalg.matrices import MatrixJacobian
-from itsqp_exp.linalg.pattern import PatternJacobian
 from itsqp_exp.linalg.vectors import apart_from, copy, norm, require_sizes
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
-from itsqp_exp.solvers.region import Equalities, Limits
+from itsqp_exp.solvers.shared.region import Equalities, Limits
 
 
 class Iterate(Record):

@@ -11,9 +11,9 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, dot, norm
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count, Fraction, NonNegative, Positive
-from itsqp_exp.solvers.decomposition import Decomposition
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.lipschitz import Lipschitz, Search
+from itsqp_exp.solvers.shared.decomposition import Decomposition
+from itsqp_exp.solvers.shared.lipschitz import Lipschitz, Search
 
 
 @dataclass

@@ -7,8 +7,8 @@ import numpy as np
 from itsqp_exp.linalg.vectors import add_scaled, dot, draw_normal, norm, scaled
 from itsqp_exp.parameters import Count, NonNegative, Positive
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.lipschitz import Lipschitz, Search
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.shared.lipschitz import Lipschitz, Search
 
 TINY = 1e-300
 

@@ -5,14 +5,13 @@ import sysconfig
 from functools import cache
 from pathlib import Path
 
-from itsqp_exp.files import digest, source_digest
+from itsqp_exp.files import digest, python_files, source_digest
 
 PACKAGE = Path(__file__).parents[1]
 # What every method runs on. It is digested by file, and a method by the functions and values that it reaches.
 _CORE = (
     "linalg", "engine", "scoring", "native", "problems.models", "problems.oracle", "problems.constraint_sampler",
-    "solvers.iterate", "solvers.method", "solvers.averaging", "solvers.restoration", "solvers.region",
-    "solvers.feasibility", "solvers.limited_average", "solvers.sampled_average",
+    "solvers.iterate", "solvers.method", "solvers.shared",
 )  # fmt: skip
 _LIBRARIES = [
     Path(folder) for folder in (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), site.getusersitepackages())
@@ -53,5 +52,4 @@ def core_version() -> str:
 @cache
 def compiled_core() -> str:
     """Part of the key of machine code."""
-    files = [file for path in _core_paths() for file in (sorted(path.glob("*.py")) if path.is_dir() else [path])]
-    return digest(*(file.read_bytes() for file in files))
+    return digest(*(file.read_bytes() for file in python_files(*_core_paths())))

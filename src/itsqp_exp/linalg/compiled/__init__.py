@@ -1,0 +1,1 @@
+"""Sparse factorizations for compiled solves, some of them generated for one sparsity pattern."""

@@ -1,0 +1,1 @@
+"""Projection onto a polyhedron, which is a quadratic program."""

@@ -1,0 +1,291 @@
+"""A dense dual active-set method for the nearest point of a polyhedron. docs/methods.md explains it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itsqp_exp.linalg.jacobian import Jacobian
+from itsqp_exp.linalg.qp.polyhedron import Polyhedron
+from itsqp_exp.linalg.vectors import (
+    add_rows,
+    add_scaled,
+    clip,
+    copy,
+    divide,
+    dot,
+    excess,
+    fill,
+    least,
+    multiply,
+    norm,
+    norm_inf,
+    pick,
+    rows_times,
+    scaled,
+)
+from itsqp_exp.native.record import Vector, compiled_once
+
+# Each row, of length 1, has a private slack column of this size, so that any set of rows has full rank and a solution.
+AT_REST = 1e-9
+# Where rows contradict each other, rounding error grows as 1e-16 / size^2, so the columns are at least this large.
+UNDER_STRAIN = 1e-6
+# A row this near to the span of the others is left out if they imply it.
+DEPENDENT = 1e-7
+# A violation below this share of the sizes that went into it is rounding error.
+ROUNDING = 1e-14
+# In the first rounds all violated bounds and equalities join at once; later one limit does, which cannot cycle.
+BLOCK_ROUNDS = 12
+
+
+class ActiveSet(Polyhedron):
+    """Lawson and Hanson's method on the dual problem, which the slack columns make strictly convex.
+
+    Active bounds fix their variables. The active rows, on the other variables and their slacks, are L Q, of which the
+    first `factorized` rows are up to date. Inside, rows have length 1 and variables are in their units.
+    """
+
+    def __init__(self, m: int, n: int) -> None:
+        super().__init__(m, n)
+        self.rows, self.Q, self.L = np.zeros((m, n)), np.zeros((m, n + m)), np.zeros((m, m))
+        self.order: NDArray[np.int64] = np.zeros(m, np.int64)
+        self.count, self.factorized = 0, 0
+        self.softness = np.full(m, AT_REST)
+        self.divisors = np.ones(m + n)
+        self.low, self.high, self.dual, self.trial, self.values, self.work, self.barred = np.zeros((7, m + n))
+        self.point = np.zeros(n + m)  # The variables, then the slacks of the active rows.
+        self.z, self.free = np.zeros(n), np.ones(n)
+        self.w, self.correction = np.zeros((2, m))
+        self.tolerance = 0.0
+
+    def load(self, J: Jacobian) -> None:
+        J.write_to(self.rows)
+        self.normalize()
+
+    @compiled_once
+    def normalize(self) -> None:
+        """Call it after writing into `rows`."""
+        for i in range(self.m):
+            row = multiply(self.rows[i], self.units, self.rows[i])
+            length = norm(row)
+            if not 1e-140 < length < 1e140:  # Its square is out of range.
+                largest = norm_inf(row)
+                length = largest * norm(scaled(1.0 / largest, row, self.z)) if largest > 1e-300 else 1.0
+            scaled(1.0 / length, row, row)
+            self.lengths[i] = self.divisors[i] = length
+        copy(self.units, self.divisors[self.m :])
+        self.factorized = 0
+
+    @compiled_once
+    def nearest(self, z: Vector, out: Vector) -> Vector:
+        m = self.m
+        self.soften(AT_REST, False)
+        self.take_limits()
+        divide(z, self.units, self.z)
+        self.contradictory = not self.solve(True)
+        if self.contradictory:
+            self.soften(UNDER_STRAIN, False)
+            fill(0.0, self.z)
+            self.solve(False)
+            reached = excess(self.values[:m], self.low[:m], self.high[:m], self.work[:m])
+            for i in range(m):
+                self.low[i] += min(0.0, reached[i])
+                self.high[i] += max(0.0, reached[i])
+            self.soften(AT_REST, False)
+            divide(z, self.units, self.z)
+            self.solve(False)
+        return self.answer(out)
+
+    @compiled_once
+    def damped(self, damping: float, own_units: bool, out: Vector) -> Vector:
+        self.soften(damping, own_units)
+        clip(self.softness, fill(UNDER_STRAIN, self.w), fill(1.0 / AT_REST, self.correction), self.softness)
+        self.take_limits()
+        fill(0.0, self.z)
+        self.solve(False)
+        self.soften(AT_REST, False)
+        return self.answer(out)
+
+    @compiled_once
+    def along_face(self, z: Vector, out: Vector) -> Vector:
+        self.factorize()
+        multiply(divide(z, self.units, out), self.free, out)
+        add_rows(self.Q, -1.0, rows_times(self.Q, out, self.w[: self.count]), out)
+        return multiply(out, self.units, out)
+
+    def impose(self, side: Vector) -> None:
+        """Make these the active limits."""
+        self.clear()
+        for i in np.nonzero(side)[0]:
+            self.activate(int(i), side[i])
+
+    def soften(self, size: float, own_units: bool) -> None:
+        if own_units or size != AT_REST or norm_inf(self.softness) != AT_REST:
+            fill(size, self.softness)
+            self.factorized = 0
+        if own_units:
+            divide(self.softness, self.lengths, self.softness)
+
+    def take_limits(self) -> None:
+        divide(self.lower, self.divisors, self.low)
+        divide(self.upper, self.divisors, self.high)
+
+    def answer(self, out: Vector) -> Vector:
+        m = self.m
+        divide(self.dual, self.divisors, self.y)
+        clip(multiply(self.point[: self.n], self.units, out), self.lower[m:], self.upper[m:], out)
+        return pick(self.side[m:], self.lower[m:], self.upper[m:], out, out)
+
+    @compiled_once
+    def solve(self, gives_up: bool) -> bool:
+        """False if it `gives_up` because the slacks outweigh the move, which means that rows contradict each other.
+
+        Each round adds violated limits, which takes the point further from z, so no active set comes back. Where
+        rounding error prevents that, the limit is barred until the distance has grown.
+        """
+        n = self.n
+        fill(0.0, self.dual)
+        if not np.isfinite(norm_inf(pick(self.side, self.low, self.high, self.dual, self.work))):
+            self.clear()  # A limit that was active has gone.
+        worst, furthest = 0, -1.0
+        for rounds in range(BLOCK_ROUNDS + 10 * (self.m + n)):
+            self.settle()
+            move, slack = add_scaled(self.point[:n], -1.0, self.z, self.work[:n]), norm(self.point[n : n + self.count])
+            distance = dot(move, move) + slack * slack
+            if gives_up and slack > norm(multiply(move, self.free, move)):
+                return False
+            if distance > furthest:
+                furthest = distance
+                fill(0.0, self.barred)
+            elif rounds > BLOCK_ROUNDS:
+                self.barred[worst] = 1.0
+            worst = self.add_violated(rounds < BLOCK_ROUNDS)
+            if worst < 0:
+                return True
+        self.capped += 1
+        return True
+
+    def clear(self) -> None:
+        fill(0.0, self.side)
+        fill(1.0, self.free)
+        self.count, self.factorized = 0, 0
+
+    def add_violated(self, many: bool) -> int:
+        """Returns the most violated limit, or -1."""
+        m = self.m
+        rows_times(self.rows, copy(self.point[: self.n], self.values[m:]), self.values[:m])
+        violations = excess(self.values, self.low, self.high, self.work)
+        if not np.isfinite(norm_inf(violations)):
+            self.clear()
+            fill(np.nan, self.point)
+            return -1
+        if norm_inf(violations) <= self.tolerance:
+            return -1
+        worst, largest = -1, self.tolerance
+        for i in np.nonzero(np.abs(violations) > self.tolerance)[0]:
+            if self.side[i] == 0.0 and self.barred[i] == 0.0:
+                if abs(violations[i]) > largest:
+                    worst, largest = int(i), abs(violations[i])
+                if many and (i >= m or self.low[i] == self.high[i]):
+                    self.activate(int(i), violations[i])
+        if worst >= 0 and self.side[worst] == 0.0:
+            self.activate(worst, violations[worst])
+        return worst
+
+    def activate(self, i: int, violation: float) -> None:
+        self.side[i] = 1.0 if violation > 0.0 else -1.0
+        if i < self.m:
+            self.order[self.count] = i
+            self.count += 1
+        else:
+            self.free[i - self.m], self.factorized = 0.0, 0
+
+    def release(self, i: int) -> None:
+        self.side[i], self.dual[i] = 0.0, 0.0
+        if i >= self.m:
+            self.free[i - self.m], self.factorized = 1.0, 0
+            return
+        self.count -= 1
+        k, moved = self.count, self.order[self.count]
+        while moved != i:
+            k -= 1
+            moved, self.order[k] = self.order[k], moved
+        self.factorized = min(self.factorized, k)
+
+    @compiled_once
+    def settle(self) -> None:
+        """Move the multipliers toward those of the active set, releasing limits on the way, until signs are right."""
+        while True:
+            self.solve_face()
+            signed = multiply(self.side, self.trial, self.work)
+            share = np.inf
+            if least(signed) < 0.0:
+                wrong = np.nonzero(signed < 0.0)[0]
+                for i in wrong:  # Each entry becomes the share of the way at which its multiplier is zero.
+                    signed[i] = self.dual[i] / (self.dual[i] - self.trial[i]) if self.low[i] < self.high[i] else np.inf
+                    share = min(share, signed[i])
+                if share < np.inf:
+                    add_scaled(scaled(1.0 - share, self.dual, self.dual), share, self.trial, self.dual)
+                    for i in wrong:
+                        if signed[i] <= share:
+                            self.release(int(i))
+            if not share < np.inf:
+                copy(self.trial, self.dual)
+                return
+
+    @compiled_once
+    def factorize(self) -> None:
+        """Gram and Schmidt's method, repeated for a row that cancels."""
+        n = self.n
+        for k in range(self.factorized, self.count):
+            q, overlaps = fill(0.0, self.Q[k])[: n + k + 1], fill(0.0, self.L[k, :k])
+            multiply(self.rows[self.order[k]], self.free, q[:n])
+            q[n + k] = self.softness[self.order[k]]
+            length = norm(q)
+            for _ in range(3 if k else 0):
+                add_rows(self.Q, -1.0, rows_times(self.Q, q, self.correction[:k]), q)
+                add_scaled(overlaps, 1.0, self.correction[:k], overlaps)
+                before, length = length, norm(q)
+                if length > 0.5 * before:
+                    break
+            self.L[k, k] = length
+            scaled(1.0 / length, q, q)
+        self.factorized = self.count
+
+    @compiled_once
+    def solve_face(self) -> None:
+        """`point` is nearest to z with all active limits as equations, and `trial` has their multipliers."""
+        m, n = self.m, self.n
+        p = self.point[:n]
+        while True:
+            self.factorize()
+            pick(self.side[m:], self.low[m:], self.high[m:], self.z, fill(0.0, self.point)[:n])
+            fill(0.0, self.w)
+            self.tolerance = ROUNDING * norm(p)
+            if self.correct(True):
+                break
+        self.tolerance = max(self.tolerance, ROUNDING * norm(p))
+        self.correct(False)  # Refinement, which matters where z is much longer than the point.
+        y, pull = fill(0.0, self.trial), add_scaled(self.z, -1.0, p, self.trial[m:])
+        for k in range(self.count - 1, -1, -1):
+            i = self.order[k]
+            y[i] = -self.w[k] / self.L[k, k]
+            add_scaled(self.w[:k], y[i], self.L[k, :k], self.w[:k])
+        add_rows(self.rows, -1.0, y[:m], pull)
+        add_scaled(pull, -1.0, multiply(pull, self.free, self.work[:n]), pull)
+
+    @compiled_once
+    def correct(self, may_release: bool) -> bool:
+        """Move the point onto the active rows. False if it has instead released one that the others imply."""
+        n, step = self.n, self.correction[: self.count]
+        for k in range(self.count):
+            i = self.order[k]
+            target = self.high[i] if self.side[i] > 0.0 else self.low[i]
+            gap = target - dot(self.rows[i], self.point[:n]) - self.softness[i] * self.point[n + k]
+            gap -= dot(self.L[k, :k], step[:k])
+            may_be_implied = may_release and self.L[k, k] < DEPENDENT and self.dual[i] == 0.0
+            if may_be_implied and abs(gap) <= max(self.tolerance, ROUNDING * norm(step[:k])):
+                self.release(i)
+                return False
+            step[k] = gap / self.L[k, k]
+        add_rows(self.Q, 1.0, step, self.point[: n + self.count])
+        add_scaled(self.w[: self.count], 1.0, step, self.w[: self.count])
+        return True

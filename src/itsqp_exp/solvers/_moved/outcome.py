@@ -1,3 +1,0 @@
-from itsqp_exp.scoring.outcome import Outcome
-
-__all__ = ["Outcome"]

@@ -1,3 +1,0 @@
-from itsqp_exp.engine.settings import Settings
-
-__all__ = ["Settings"]

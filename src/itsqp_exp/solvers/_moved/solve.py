@@ -1,3 +1,0 @@
-from itsqp_exp.scoring.solve import solve
-
-__all__ = ["solve"]

@@ -1,1 +1,0 @@
-"""The first-order search of `auto` for large problems and for limits, in a diagonal metric. Its memory is linear."""

@@ -1,1 +1,0 @@
-"""The parts of `auto`'s Newton search. docs/auto.md explains how they work together."""

@@ -1,1 +1,0 @@
-"""The searches of `auto` for constraints that can only be sampled."""

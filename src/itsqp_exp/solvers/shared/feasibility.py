@@ -1,0 +1,118 @@
+"""Moves a point onto constraints with limits, by Newton steps that are damped where they fail."""
+
+import numpy as np
+
+from itsqp_exp.linalg.qp.choice import polyhedron_for
+from itsqp_exp.linalg.qp.polyhedron import Polyhedron
+from itsqp_exp.linalg.vectors import add_scaled, clip, divide, excess, norm, pick
+from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.solvers.iterate import Iterate
+
+BOUND_PUSH = 0.01
+# A step is taken if it gains this share of what its linearization promises. A long one must gain nearly all.
+SOME, NEARLY_ALL = 0.1, 0.9
+# The damping, for rows of length 1, starts at the first after a failure, and moves by the factor.
+LEAST_DAMPING, DAMPING_FACTOR, TRIALS = 1e-4, 4.0, 40
+# A distance below this share of the point's size is rounding error; one below the second may be.
+ROUNDING, NEAR_ROUNDING = 2e-16, 1e-11
+STALLED = 1e-9  # The least share of the violation that a step must promise to remove.
+
+
+def off_bounds(it: Iterate, share: float) -> Vector:
+    """x, at least this share of the bounds' width from each; or of their size, or of 1, if that is less."""
+    with np.errstate(invalid="ignore"):
+        lower, upper = (
+            np.where(
+                np.isfinite(bound),
+                bound + sign * share * np.minimum(it.x_upper - it.x_lower, np.maximum(1.0, abs(bound))),
+                bound,
+            )
+            for bound, sign in ((it.x_lower, 1.0), (it.x_upper, -1.0))
+        )
+    return np.clip(it.x, lower, upper)
+
+
+class Feasibility(Record):
+    """Levenberg and Marquardt's method on the constraints' violations, within the bounds. It draws no sample.
+
+    Rows count by their distances, so the constraints' units do not matter; lengths are in `steps.units`. After
+    `restore`, `steps` holds J at the point, `c` the values, and `distance` the norm of the rows' distances.
+    """
+
+    def __init__(self, it: Iterate, steps: Polyhedron | None = None) -> None:
+        self.steps = steps or polyhedron_for(it.J)
+        self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()
+        self.margins = np.zeros(it.m + it.n)  # By which the limits count as widened.
+        self.c, self.other_c, self.work = np.zeros((3, it.m))
+        self.p, self.trial, self.zero = np.zeros((3, it.n))
+        self.distance, self.damping = 0.0, 0.0
+        self.own_units = False  # Minimize the violations as they are, which matters where they cannot all vanish.
+
+    def hold(self, it: Iterate, side: Vector) -> None:
+        """Treat the limits with these sides as equalities."""
+        self.release(it)
+        pick(side, self.lower, self.upper, self.lower, self.lower)
+        pick(side, self.lower, self.upper, self.upper, self.upper)
+
+    def release(self, it: Iterate) -> None:
+        add_scaled(it._region.lower, -1.0, self.margins, self.lower)
+        add_scaled(it._region.upper, 1.0, self.margins, self.upper)
+
+    def violation(self, c: Vector, own_units: bool) -> float:
+        outside = excess(c, self.lower[: c.size], self.upper[: c.size], self.work)
+        return norm(outside if own_units else divide(outside, self.steps.lengths, outside))
+
+    def length(self, p: Vector) -> float:
+        return norm(divide(p, self.steps.units, self.trial))
+
+    @compiled_once
+    def restore(self, it: Iterate, x: Vector, reach: float, max_steps: int) -> None:
+        """A step longer than `reach`, or than x, is taken only where the constraints prove nearly linear."""
+        clip(x, self.lower[it.m :], self.upper[it.m :], x)
+        self.damping = 0.0
+        for count in range(max_steps + 1):
+            self.steps.load(it.jacobian_at(x, self.c))
+            self.distance, size = self.violation(self.c, False), self.length(x)
+            if count == max_steps or not self.distance > ROUNDING * size or not self.improve(it, x, max(reach, size)):
+                return
+
+    def improve(self, it: Iterate, x: Vector, reach: float) -> bool:
+        steps, before = self.steps, self.violation(self.c, self.own_units)
+        steps.centre(self.c, x, self.lower, self.upper)
+        slope = before / self.distance  # Of the violation that is minimized.
+        for _ in range(TRIALS):
+            if self.damping == 0.0 and not self.own_units:
+                p = steps.nearest(self.zero, self.p)
+            else:
+                p = steps.damped(max(LEAST_DAMPING, self.damping) * slope, self.own_units, self.p)
+            linearized = add_scaled(self.c, 1.0, it._other_J.times(p, self.other_c), self.other_c)
+            promise, needed = (
+                before - self.violation(linearized, self.own_units),
+                SOME if self.length(p) <= reach else NEARLY_ALL,
+            )
+            is_unresolved = steps.contradictory and self.distance < steps.resolution * reach
+            if not promise > (SOME if is_unresolved else STALLED) * before:
+                return False
+            trial = add_scaled(x, 1.0, p, self.trial)
+            pick(steps.side[it.m :], self.lower[it.m :], self.upper[it.m :], trial, trial)
+            gain = before - self.violation(it.constraints_at(trial, self.other_c), self.own_units)
+            if gain >= needed * promise:
+                clip(trial, self.lower[it.m :], self.upper[it.m :], x)
+                if gain >= 0.5 * promise:
+                    self.damping = self.damping / DAMPING_FACTOR if self.damping > LEAST_DAMPING else 0.0
+                return True
+            if self.distance <= NEAR_ROUNDING * self.length(x):
+                return False
+            self.damping = max(LEAST_DAMPING, DAMPING_FACTOR * self.damping)
+        return False
+
+    @compiled_once
+    def pull_back(self, it: Iterate, x: Vector, reach: float, max_steps: int) -> None:
+        """Make x feasible, on the held limits if that can be; failing that, a least-squares point."""
+        for attempt in range(3):
+            self.own_units = attempt == 2
+            self.restore(it, x, reach, max_steps)
+            self.release(it)
+            if self.distance <= NEAR_ROUNDING * self.length(x):
+                break
+        self.own_units = False
