@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from itsqp_exp import Problem, Settings, from_casadi, load_problem, make_method, solve
-from itsqp_exp.engine.setup import build_loop
+from itsqp_exp.engine.history import History
+from itsqp_exp.engine.loop import Loop
+from itsqp_exp.engine.setup import build_loop, prepare
 from itsqp_exp.solvers.registry import METHODS
 
 # From Hock and Schittkowski, Test Examples for Nonlinear Programming Codes.
@@ -151,9 +153,9 @@ def test_heavy_tailed_noise_is_students_t():
 
 def test_all_methods_see_the_same_draws_and_seeds_differ():
     def last_noise(solver, seed):
-        loop = build_loop(load_problem("HS46"), make_method(solver), Settings(seed=seed), False)
-        loop.advance(5)
-        return list(loop.it._oracle.e)
+        it, oracle, method, _ = prepare(load_problem("HS46"), make_method(solver), Settings(seed=seed))
+        Loop(it, method, History(it, oracle.model, np.arange(1)), Settings()).advance(5)
+        return list(oracle.e)
 
     assert last_noise("itsqp", 3) == last_noise("ssqp", 3) != last_noise("itsqp", 4)
 

@@ -176,7 +176,7 @@ def plane(x, rng):
 
 def test_a_problem_with_only_samples_runs_in_a_sweep_and_its_draws_can_be_repeated(tmp_path):
     problem = Problem("plane", [3.0, 0.0], gradient=lambda x: x, constraint_sample=plane)
-    it = first_iterate(problem, Settings(), native=False)
+    it, _ = first_iterate(problem, Settings(), native=False)
     first, again = (it.constraints_at(it.x, np.empty(1)) for _ in range(2))
     it.draw_constraints()
     assert first == again != it.constraints_at(it.x, np.empty(1))

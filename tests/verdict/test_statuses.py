@@ -16,7 +16,7 @@ class Stay(Method):
 
     def step(self, it):
         it.samples += 1
-        it._moved = False
+        it.moved = False
 
 
 def noisy(gradient, deviation, seed=0):

@@ -109,7 +109,7 @@ class _Reader:
                     return self.places(getattr(node.func, "value", node.func)) or self.places((args or [node.func])[0])
         return NONE
 
-    def report(self, line: int, name: str, array: str) -> None:
+    def summary(self, line: int, name: str, array: str) -> None:
         self.faults.append(_sentence(place(self.function.file, line), name, array))
 
     def keep(self, value: ast.AST, name: str) -> None:
@@ -117,7 +117,7 @@ class _Reader:
         replaced = self.assigned_by(set(self.functions) - {"start"}) | {"it.c"}
         for part in value.elts if isinstance(value, ast.Tuple | ast.List) else [value]:
             for array in self.places(part) & replaced:
-                self.report(getattr(part, "lineno", 0), name, array)
+                self.summary(getattr(part, "lineno", 0), name, array)
 
     def overwrite(self, array: str) -> None:
         self.overwritten |= {name: (array, line) for name, (places, line) in self.aliases.items() if array in places}
@@ -125,7 +125,7 @@ class _Reader:
     def read(self, tree: ast.AST) -> None:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load) and node.id in self.overwritten:
-                self.report(self.overwritten[node.id][1], node.id, self.overwritten[node.id][0])
+                self.summary(self.overwritten[node.id][1], node.id, self.overwritten[node.id][0])
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _KEEP and node.args:
                 self.keep(node.args[-1], "the item")
         for array in self.assigned_by(map(self.function.callee, ast.walk(tree))):
@@ -140,7 +140,7 @@ class _Reader:
         for (left, right), places in zip(pairs, [self.places(right) for _, right in pairs], strict=True):
             name = self.function.place_of(left)
             for array in places & written:
-                self.report(left.lineno, f"the value for {ast.unparse(left)}", array)
+                self.summary(left.lineno, f"the value for {ast.unparse(left)}", array)
             if isinstance(left, ast.Name):
                 self.aliases[left.id] = places, left.lineno
                 self.overwritten.pop(left.id, None)

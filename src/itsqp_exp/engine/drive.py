@@ -40,7 +40,7 @@ def run_compiled(loop: Loop) -> None:
 
 def run_uncompiled(loop: Loop, after_step: Callable[[Loop], bool] | None = None) -> bool:
     """Run in Python. `after_step` is called after each step; if it returns True, the solve ends and so does this."""
-    loop.it._on_passing = partial(Loop.on_passing, weakref.proxy(loop))  # A cycle would keep large arrays alive.
+    loop.it.on_passing = partial(Loop.on_passing, weakref.proxy(loop))  # A cycle would keep large arrays alive.
     with np.errstate(all="ignore"):
         while True:
             try:

@@ -15,8 +15,7 @@ class AveragedFinish(Record):
     """Sees the gradients that the method has drawn, and draws none. `x` holds the point that each step left."""
 
     def __init__(self, it: Iterate, x: Vector, counts_samples: bool) -> None:
-        vars(it).update(_keeps_gradient=True, _gradient=np.zeros(it.n))
-        self.it, self.x = it, x
+        self.it, self.x, self.g = it, x, it.keep_gradients()
         self.counts_samples, self.spent = counts_samples, 0
         self.start(it)
 
@@ -26,8 +25,7 @@ class AveragedFinish(Record):
         if action == FINISH:
             self.finish(it)
             return True
-        if it._has_gradient:
-            it._has_gradient = 0
+        if it.has_new_gradient():
             self.add(it)
         self.spent = max(it.k + 1, max(it.samples, it.constraint_samples) if self.counts_samples else 0)
         return True
@@ -37,7 +35,7 @@ class AveragedFinish(Record):
         self.restoration = Restoration(it, dogleg=True)
 
     def add(self, it: Iterate) -> None:
-        self.noise.observe(steepest_descent(it, it._gradient, self.u), self.average.count)
+        self.noise.observe(steepest_descent(it, self.g, self.u), self.average.count)
         self.average.add(self.x, self.u, self.spent)
 
     def finish(self, it: Iterate) -> None:
@@ -51,7 +49,7 @@ class LimitedFinish(AveragedFinish):
         self.limited = LimitedAverage(it)
 
     def add(self, it: Iterate) -> None:
-        self.limited.add(self.x, it._gradient, self.spent)
+        self.limited.add(self.x, self.g, self.spent)
 
     def finish(self, it: Iterate) -> None:
         self.limited.finish(it, True)
@@ -64,7 +62,7 @@ class SampledFinish(AveragedFinish):
         self.sampled = SampledAverage(it)
 
     def add(self, it: Iterate) -> None:
-        self.sampled.add(self.x, it._gradient, it.c, it.J, self.spent)
+        self.sampled.add(self.x, self.g, it.c, it.J, self.spent)
 
     def finish(self, it: Iterate) -> None:
         self.sampled.finish(it)

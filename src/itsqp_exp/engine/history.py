@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.engine.stepper import Report
+from itsqp_exp.engine.stepper import StepSummary
 from itsqp_exp.linalg.vectors import copy, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.problems.models import Model
 from itsqp_exp.solvers.iterate import Iterate
 
 COLUMNS = (
@@ -20,8 +21,8 @@ class History(Record):
     It is also the simplest watcher of a loop: `is_due`, `observe`, `after_step`, `is_satisfied` and `conclude`.
     """
 
-    def __init__(self, it: Iterate, marks: NDArray[np.int64]) -> None:
-        self.model = it._model
+    def __init__(self, it: Iterate, model: Model, marks: NDArray[np.int64]) -> None:
+        self.model = model
         self.marks = np.append(marks, -1)  # The iterations to trace, in order.
         self.capacity, self.rows = marks.size + 2, 0
         table = np.full((len(COLUMNS), self.capacity), np.nan)
@@ -73,13 +74,13 @@ class History(Record):
             self.record(it)
         return True
 
-    def after_step(self, it: Iterate, report: Report) -> None:
+    def after_step(self, it: Iterate, summary: StepSummary) -> None:
         """See the step just taken; c and J are still those of the point that it left."""
         self.note_rank(it)
         if self.has_row(it):
             row = self.rows - 1
-            self.tau[row], self.alpha[row], self.beta[row] = report.tau, report.alpha, report.beta
-            self.u_norm[row], self.v_norm[row] = norm(report.u), norm(report.v)
+            self.tau[row], self.alpha[row], self.beta[row] = summary.tau, summary.alpha, summary.beta
+            self.u_norm[row], self.v_norm[row] = norm(summary.u), norm(summary.v)
 
     def is_satisfied(self) -> bool:
         """Whether to end the run at the iterate just seen."""

@@ -7,8 +7,8 @@ from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish, SampledFinish
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
 from itsqp_exp.linalg.vectors import copy, dot
-from itsqp_exp.native.box import Box, advance_box
 from itsqp_exp.native.record import Record
+from itsqp_exp.native.trampoline import Trampoline, advance_through
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 
@@ -24,7 +24,7 @@ class Loop(Record):
 
     def __init__(self, it: Iterate, method: Method, watcher: Any, settings: Settings) -> None:
         stepper = Stepper(method, it)
-        self.it, self.watcher, self.stepper, self.report = it, watcher, Box(stepper), stepper.report
+        self.it, self.watcher, self.stepper, self.summary = it, watcher, Trampoline(stepper), stepper.summary
         self.max_samples = settings.sample_budget or 2**62
         self.previous_x, self.previous_samples = it.x.copy(), 0  # The last iterate that was finite.
         self.start = it.x.copy()
@@ -32,7 +32,7 @@ class Loop(Record):
         self.averages = settings.finish == "average" and not method.ends_averaged()
         counts_samples = settings.sample_budget is not None
         finish = SampledFinish if it.sampled else LimitedFinish if it.has_limits else AveragedFinish
-        self.average = Box(finish(it, self.previous_x, counts_samples) if self.averages else None)
+        self.average = Trampoline(finish(it, self.previous_x, counts_samples) if self.averages else None)
         self.started = False
         self.ending = RUNNING
 
@@ -47,7 +47,7 @@ class Loop(Record):
             self.arrive(False)
         while self.it.k < stop and self.has_more():
             self.before_step()
-            advance_box(self.stepper, STEP)
+            advance_through(self.stepper, STEP)
             if self.ending == RUNNING:  # Else it ended within the step, at `pass_through`.
                 self.after_step()
         if self.has_more():
@@ -58,7 +58,7 @@ class Loop(Record):
     def has_more(self) -> bool:
         it = self.it
         has_samples = it.samples < self.max_samples and it.constraint_samples <= self.max_samples
-        return self.ending == RUNNING and it.k < it.budget and has_samples and not self.report.done
+        return self.ending == RUNNING and it.k < it.budget and has_samples and not self.summary.done
 
     def before_step(self) -> None:
         copy(self.it.x, self.previous_x)
@@ -71,18 +71,18 @@ class Loop(Record):
             it.samples = self.max_samples = self.previous_samples
             return
         self.constraint_samples = it.constraint_samples
-        self.watcher.after_step(it, self.report)
-        if self.report.rank_deficient:
+        self.watcher.after_step(it, self.summary)
+        if self.summary.rank_deficient:
             copy(self.previous_x, it.x)
             self.ending = NO_FULL_RANK
             return
         if self.averages:
-            advance_box(self.average, STEP)
+            advance_through(self.average, STEP)
         it.k += 1
-        if it._moved or self.watcher.is_due(it, False):
-            it._region.snap(it.x, self.previous_x, ROUNDING)
+        if it.moved or self.watcher.is_due(it, False):
+            it.region.snap(it.x, self.previous_x, ROUNDING)
             self.arrive(False)
-        it._moved = True
+        it.moved = True
 
     def on_passing(self) -> bool:
         """End one step and begin the next; but leave the budget's last step for the method's return to end."""
@@ -109,8 +109,8 @@ class Loop(Record):
             return
         if self.ending == RUNNING:
             copy(self.it.x, self.previous_x)
-            advance_box(self.average if self.averages else self.stepper, FINISH)
-            self.it._region.snap(self.it.x, self.start, ARRIVED)
+            advance_through(self.average if self.averages else self.stepper, FINISH)
+            self.it.region.snap(self.it.x, self.start, ARRIVED)
         self.arrive(True)
         if self.ending == RUNNING:
             self.ending = RETURNED

@@ -3,7 +3,7 @@
 import copy
 import zlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,16 +36,17 @@ def generator(seed: int, name: str, stream: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence([seed, zlib.crc32(name.encode())], spawn_key=(stream,)))
 
 
-def _rescale(it: Iterate, settings: Settings) -> None:
+def _rescale(it: Iterate, oracle: Oracle, settings: Settings) -> None:
     """Apply the factors that change the problem's units, then `scale`."""
-    model, oracle = it._model, it._oracle
+    model = oracle.model
     oracle.factor = settings.objective_factor
     model.row_factors[::2] = settings.constraint_factor
     model.rescaled = settings.constraint_factor != 1.0
     if settings.scale:
         it.refresh()
         model.row_factors /= np.fmax(1.0, it.J.row_norms(np.empty(it.m), np.inf) / LARGEST_SCALED_GRADIENT)
-        model.rescaled, vars(it.J)["filled"] = True, False
+        model.rescaled = True
+        it.J.invalidate()
         steepness = norm_inf(it.mean_gradient_at(it.x, 1, np.empty(it.n)))  # The true gradient would leak.
         oracle.factor /= float(np.fmax(1.0, steepness / LARGEST_SCALED_GRADIENT))
     it.c_lower *= model.row_factors
@@ -61,8 +62,8 @@ def _variable_factors(problem: Problem, largest: float) -> Vector | None:
     return np.exp(abs(np.log(largest)) * generator(0, problem.name, UNITS_STREAM).uniform(-1.0, 1.0, problem.n))
 
 
-def first_iterate(problem: Problem, settings: Settings, native: bool, measures: bool = False) -> Iterate:
-    """On the problem's kernels if `native`, else on its callables.
+def first_iterate(problem: Problem, settings: Settings, native: bool, measures: bool = False) -> tuple[Iterate, Oracle]:
+    """With the oracle behind it, which no method may see. On the problem's kernels if `native`, else on its callables.
 
     One that `measures` is in the problem's own units, and has the true constraints if the problem knows them.
     """
@@ -88,28 +89,34 @@ def first_iterate(problem: Problem, settings: Settings, native: bool, measures: 
     it = Iterate(x0, oracle, jacobians, (H, M), (noise, own), settings.budget)
     if sampler.is_on:
         sampler.draw()  # So that not even `start` can see the true constraints.
-    _rescale(it, settings)
-    return it
+    _rescale(it, oracle, settings)
+    return it, oracle
 
 
-def prepare(problem: Problem, method: Method, settings: Settings, native: bool = False) -> tuple[Iterate, Method]:
-    """The first iterate, and a copy of `method` that has been started."""
+class Prepared(NamedTuple):
+    it: Iterate
+    oracle: Oracle
+    method: Method  # A copy that has been started.
+    notice: str  # What the user has been told about it.
+
+
+def prepare(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Prepared:
     if problem.has_limits and not takes_limits(type(method)):
         raise Refusal(
             f"{type(method).__name__} takes no bounds or inequalities; use {', '.join(takers_of_limits())}. "
             "A method of your own that respects them sets `takes_limits = True` beside its `step`."
         )
-    it, method = first_iterate(problem, settings, native), copy.copy(method)
+    (it, oracle), method = first_iterate(problem, settings, native), copy.copy(method)
     method.prepare(it)
-    it._warning = alias_warning(method, it)
-    notify_once(it._warning)
-    return it, method
+    notice = " ".join(filter(None, (alias_warning(method, it), method.choice_notice())))
+    notify_once(notice)
+    return Prepared(it, oracle, method, notice)
 
 
 def build_loop(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Loop:
     """A loop that keeps its history and is not scored."""
-    it, method = prepare(problem, method, settings, native)
+    it, oracle, method, _ = prepare(problem, method, settings, native)
     marks = settings.marks()
     if settings.trace == "log" and marks.size > (most := max(FEWEST_MARKS, MAX_TRACED_NUMBERS // it.n)):
         marks = np.append(marks[np.linspace(0, marks.size - 2, most - 1).astype(int)], marks[-1])
-    return Loop(it, method, History(it, marks), settings)
+    return Loop(it, method, History(it, oracle.model, marks), settings)

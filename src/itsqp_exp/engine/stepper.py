@@ -13,7 +13,7 @@ from itsqp_exp.solvers.method import Method
 STEP, FINISH = range(2)
 
 
-class Report(Record):
+class StepSummary(Record):
     """What a method tells the loop about its last step, in one layout for all methods."""
 
     def __init__(self, method: Method, n: int) -> None:
@@ -29,15 +29,15 @@ def _vector_or_zeros(value: Any, n: int) -> Vector:
 
 class Stepper(Record):
     def __init__(self, method: Method, it: Iterate) -> None:
-        self.method, self.it, self.report = method, it, Report(method, it.n)
+        self.method, self.it, self.summary = method, it, StepSummary(method, it.n)
 
     def advance(self, action: int) -> bool:
-        method, report = self.method, self.report
+        method, summary = self.method, self.summary
         if action == FINISH:
             method.finish(self.it)
             return True
         method.step(self.it)
-        report.alpha, report.beta = number_or_nan(method.alpha), number_or_nan(method.beta_k)
-        report.tau = number_or_nan(method.tau)
-        report.done, report.rank_deficient = bool(method.done), bool(method.rank_deficient)
+        summary.alpha, summary.beta = number_or_nan(method.alpha), number_or_nan(method.beta_k)
+        summary.tau = number_or_nan(method.tau)
+        summary.done, summary.rank_deficient = bool(method.done), bool(method.rank_deficient)
         return True

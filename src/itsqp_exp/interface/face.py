@@ -64,7 +64,7 @@ class Point:
         cone.load(J)
         cone.lower, cone.upper = np.where(self.at_lower, 0.0, -np.inf), np.where(self.at_upper, 0.0, np.inf)
         length = np.abs(step).max() or 1.0
-        return length * cone.nearest(step / length, np.empty(step.size)), self.is_equality | (cone.side != 0.0)
+        return length * cone.nearest(step / length, np.empty(step.size)), self.is_equality | (cone.working_set != 0.0)
 
     def sides(self, multipliers: Vector) -> NDArray[np.int64]:
         """-1 at a lower limit, 1 at an upper one, else 0. An equality has the side on which it is pressed."""

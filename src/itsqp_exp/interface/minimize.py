@@ -30,10 +30,8 @@ from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
-from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import method_class
-from itsqp_exp.solvers.shared.decomposition import Decomposition
 
 
 def _problem(task: Task, hessian: Any, options: Options) -> Problem:
@@ -76,7 +74,7 @@ def _check_randomness(task: Task, x: Vector, options: Options) -> str:
 def _keep_within_domain(loop: Loop, task: Task) -> None:
     """For the one search that backs away from a NaN, and visits few points."""
     objective, method = task.objective, loop.method
-    if objective.fun and isinstance(method, Auto) and method.metric_for(loop.it) == "learned":
+    if objective.fun and method.rejects_undefined_points():
         objective.domain = Domain(objective.value, task.x0) if np.isfinite(objective.value(task.x0)) else None
 
 
@@ -106,7 +104,7 @@ def _ended(loop: Loop, was_stopped: bool) -> Run:
         was_stopped,
         method.done,
         effective_samples(loop),
-        isinstance(method, Auto),
+        method.is_tuning_free,
         effective_constraint_samples=effective_constraint_samples(loop),
     )
 
@@ -149,7 +147,7 @@ def minimize(
         )
     objective, rows = task.objective, task.constraints
     hessian = read_hessian(hess, hessp, args, task.x0.size)
-    if hessian and not isinstance(chosen, Decomposition | Auto):
+    if hessian and not chosen.uses_hessian:
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
     if undeclared := _check_randomness(task, task.x0, common):
         warnings.warn(undeclared, RuntimeWarning, stacklevel=2)

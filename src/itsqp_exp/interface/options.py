@@ -7,7 +7,6 @@ from typing import Any
 from itsqp_exp.engine.settings import Budget, Settings
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.parameters import Count, NonNegative, check_fields
-from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method, method_class
 
@@ -50,6 +49,6 @@ def read_options(
         if key not in common + own:
             raise InputError(f"options has the unknown key {key!r}. {suggest(key, common + own)}")
     parameters = {key: value for key, value in options.items() if key in own}
-    if tol is not None and issubclass(cls, Auto):
+    if tol is not None and cls.stops_at_tol:
         parameters.setdefault("tol", tol)
     return make_method(cls, **parameters), Options(**{key: value for key, value in options.items() if key in common})

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from itsqp_exp.native.record import Record, Vector
+from itsqp_exp.native.record import Matrix, Record, Vector
 
 # With every row scaled to length 1, a row this close to the span of the others is dependent.
 RANK_TOLERANCE = 1e-12
@@ -52,10 +52,13 @@ class Jacobian(Record, ABC):
         """The norm of each row; `order` is 2.0 or inf."""
 
     @abstractmethod
-    def toarray(self) -> Vector:
+    def toarray(self) -> Matrix:
         """J as a new m x n array, which takes time and memory of order m n; for an operator, m products."""
 
-    def write_to(self, array: Vector) -> None:
+    def invalidate(self) -> None:
+        """Have a constant Jacobian evaluated again, after its rows have been rescaled."""
+
+    def write_to(self, array: Matrix) -> None:
         """Into the first m rows of an array with n columns."""
         array[: self.m] = self.toarray()
 

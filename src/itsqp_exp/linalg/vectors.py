@@ -5,7 +5,7 @@ import numpy as np
 from itsqp_exp.native.arrays import overlap
 from itsqp_exp.native.loops import entry_by_entry, larger_magnitude, reduction
 from itsqp_exp.native.normals import draw_easy_normals
-from itsqp_exp.native.record import Vector, compiled_as, jitable
+from itsqp_exp.native.record import Matrix, Vector, compiled_as, jitable
 
 # BLAS shares larger products among its threads, which on a busy machine wait for each other. `einsum` has none.
 UNTHREADED = 9_000
@@ -205,20 +205,20 @@ def least(a: Vector) -> float:
     return np.float64(np.fmin.reduce(a, initial=np.inf))
 
 
-def _rows_times(a: Vector, p: Vector, out: Vector) -> Vector:
+def _rows_times(a: Matrix, p: Vector, out: Vector) -> Vector:
     for i in range(out.size):
         out[i] = dot(a[i, : p.size], p)
     return out
 
 
 @compiled_as(_rows_times)
-def rows_times(a: Vector, p: Vector, out: Vector) -> Vector:
+def rows_times(a: Matrix, p: Vector, out: Vector) -> Vector:
     """out = A p, with A as much of the top left of `a` as the two vectors need."""
     out[:] = a[: out.size, : p.size] @ p
     return out
 
 
-def _add_rows(a: Vector, s: float, w: Vector, out: Vector) -> Vector:
+def _add_rows(a: Matrix, s: float, w: Vector, out: Vector) -> Vector:
     for i in range(w.size):
         if w[i] != 0.0:
             add_scaled(out, s * w[i], a[i, : out.size], out)
@@ -226,7 +226,7 @@ def _add_rows(a: Vector, s: float, w: Vector, out: Vector) -> Vector:
 
 
 @compiled_as(_add_rows)
-def add_rows(a: Vector, s: float, w: Vector, out: Vector) -> Vector:
+def add_rows(a: Matrix, s: float, w: Vector, out: Vector) -> Vector:
     """out += s A' w, with A as in `rows_times`."""
     out += (s * w) @ a[: w.size, : out.size]
     return out

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itsqp_exp.native.box import Box
 from itsqp_exp.native.normals import generator_slots
 from itsqp_exp.native.record import Record
+from itsqp_exp.native.trampoline import Trampoline
 from itsqp_exp.sources.imports import is_ours
 
 
@@ -148,11 +148,11 @@ class Image:
         inner = [self.of(value).descendants() for value in vars(self.record).values() if isinstance(value, Record)]
         return list(dict.fromkeys([self, *(image for group in inner for image in group)]))
 
-    def boxes(self) -> Iterator[tuple["Image", "Image"]]:
-        """Each box that holds something, and its content; also those within boxes."""
+    def trampolines(self) -> Iterator[tuple["Image", "Image"]]:
+        """Each trampoline that holds something, and its content; also those within trampolines."""
         images = list(self.family.values())
         for image in images:
-            if isinstance(image.record, Box) and image.record.content is not None:
+            if isinstance(image.record, Trampoline) and image.record.content is not None:
                 yield image, self.of(image.record.content)
                 images += list(self.family.values())[len(images) :]
 

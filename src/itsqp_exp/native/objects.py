@@ -8,10 +8,10 @@ from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from itsqp_exp.native.box import RAISED
 from itsqp_exp.native.compiler import NotCompiled, dispatcher_of
 from itsqp_exp.native.extension import SHARED, Shared
 from itsqp_exp.native.kernel import MachineCode, target_machine
+from itsqp_exp.native.trampoline import RAISED
 
 _COUNTS = ("NRT_incref", "NRT_decref")
 _IF_OWNED = """

@@ -17,7 +17,6 @@ from numba.core.runtime import rtsys
 from itsqp_exp.errors import InputError
 from itsqp_exp.files import digest
 from itsqp_exp.native import waiting
-from itsqp_exp.native.box import RAISED
 from itsqp_exp.native.cache import Busy, cached
 from itsqp_exp.native.checks import take_last_line
 from itsqp_exp.native.compiler import NotCompiled, dispatcher_of, register
@@ -26,6 +25,7 @@ from itsqp_exp.native.kernel import load_together
 from itsqp_exp.native.layout import Image, Layout
 from itsqp_exp.native.objects import Piece, build_piece
 from itsqp_exp.native.reasons import explain, explain_raising
+from itsqp_exp.native.trampoline import RAISED
 from itsqp_exp.sources.fingerprint import fingerprint
 from itsqp_exp.sources.imports import compiled_core, is_core
 
@@ -134,7 +134,7 @@ def callable_at(entry: int, address: int) -> Callable[[int], bool]:
 
 
 def link(image: Image) -> Callable[[int], bool]:
-    """The record's `advance` as machine code, with its boxes filled. Both raise NotCompiled."""
-    for box, content in image.boxes():
-        box.write(entry=entry_of(content.layout), address=content.address)
+    """The record's `advance` as machine code, with its trampolines filled. Both raise NotCompiled."""
+    for trampoline, content in image.trampolines():
+        trampoline.write(entry=entry_of(content.layout), address=content.address)
     return callable_at(entry_of(image.layout), image.address)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from itsqp_exp.errors import InputError
 from itsqp_exp.native.compiler import OPTIONS, register
 
-Vector = NDArray[np.float64]
+Vector = np.ndarray[tuple[int], np.dtype[np.float64]]
+Matrix = np.ndarray[tuple[int, int], np.dtype[np.float64]]
 F = TypeVar("F", bound=Callable[..., Any])
 
 LOOP_OPTIONS: dict[str, Any] = {**OPTIONS, "fastmath": {"reassoc", "contract"}, "forceinline": True}

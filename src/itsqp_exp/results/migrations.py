@@ -41,8 +41,12 @@ def _from_2(table: pa.Table) -> pa.Table:
     return _with_columns(table, {name: [value] * table.num_rows for name, value in exact.items()})
 
 
+def _from_3(table: pa.Table) -> pa.Table:
+    return _with_columns(table, {"algorithm": [""] * table.num_rows})  # It was not recorded.
+
+
 def migrate(table: pa.Table, version: int) -> pa.Table:
     """Raises KeyError if a column of that format is missing."""
-    for step in (_from_1, _from_2)[version - 1 :]:
+    for step in (_from_1, _from_2, _from_3)[version - 1 :]:
         table = step(table)
     return table.select(schema.RESULTS.names)

@@ -1,8 +1,8 @@
-"""Format 3 of the result files. docs/results.md explains each column."""
+"""Format 4 of the result files. docs/results.md explains each column."""
 
 import pyarrow as pa
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 METADATA_KEY = b"itsqp_exp"
 
 _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
@@ -42,6 +42,7 @@ SOLVE_COLUMNS = {
     "m": _WHOLE,
     "inequalities": _WHOLE,
     "bounds": _WHOLE,
+    "algorithm": _TEXT,
     "status": _TEXT,
     "iterations": _WHOLE,
     "gradient_samples": _WHOLE,

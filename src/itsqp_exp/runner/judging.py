@@ -18,7 +18,6 @@ from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.criteria import LEVEL, Status
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
-from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.method import Method
 
 ACTIVE = 1e-8  # A limit holds the solution within this distance, if its multiplier is at least as large.
@@ -30,9 +29,9 @@ NO_WIDTH = 1e-6  # Of the widest efficient interval: the limits alone fix such a
 
 def _task(problem: Problem, settings: Settings) -> tuple[Task, Vector]:
     """The problem as a caller of `minimize` would pose it, in the method's units; and the variables' factors."""
-    it = first_iterate(problem, replace(settings, scale=False), native=False)
-    it._noise = it._model.sampler.rng = generator(settings.seed, problem.name, VERDICT_STREAM)
-    model, oracle = it._model, it._oracle
+    it, oracle = first_iterate(problem, replace(settings, scale=False), native=False)
+    it._noise = oracle.model.sampler.rng = generator(settings.seed, problem.name, VERDICT_STREAM)
+    model = oracle.model
 
     def values(x: Vector) -> Vector:
         it.draw_constraints()
@@ -76,7 +75,7 @@ def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_auto: 
 def _noise_covariance(problem: Problem, settings: Settings, x: Vector) -> Vector:
     if problem.sample is None and settings.noise_model in ("gaussian", "heavy_tailed"):
         return settings.noise * np.eye(x.size)
-    it = first_iterate(problem, Settings(settings.noise, settings.noise_model, settings.seed), native=False)
+    it, _ = first_iterate(problem, Settings(settings.noise, settings.noise_model, settings.seed), native=False)
     return np.atleast_2d(np.cov([it.sample_at(x, np.empty(it.n)) for _ in range(NOISE_SAMPLES)], rowvar=False))
 
 
@@ -118,7 +117,7 @@ def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcom
 
     The solution is the one that `auto` reaches from the final point with the true gradient.
     """
-    verdict, factors = verdict_on(problem, settings, outcome, isinstance(method, Auto))
+    verdict, factors = verdict_on(problem, settings, outcome, method.is_tuning_free)
     outcome = replace(outcome, verdict=verdict.ending.status, has_interval=not verdict.error_bars.refusal)
     if not outcome.has_interval or problem.gradient is None or not problem.has_true_constraints:
         return outcome

@@ -6,7 +6,6 @@ from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE, RETURNED, Loop
 from itsqp_exp.linalg.vectors import add_scaled, norm
 from itsqp_exp.native.record import Vector, jitable
 from itsqp_exp.scoring.criteria import FEASIBLE, Status
-from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.iterate import Iterate
 
 LEAST_PROGRESS = 1e-3
@@ -19,7 +18,7 @@ def is_infeasible_stationary(it: Iterate, infeasibility: float, work_n: Vector, 
         return False
     if it.has_limits:  # A move of that length costs this damped step as much as 0.1% gains it.
         damping = np.sqrt(LEAST_PROGRESS) * it.c_norm / max(1.0, norm(it.x))
-        v = it._region.normal_step(damping, 0.0, work_n)
+        v = it.region.normal_step(damping, 0.0, work_n)
         return (
             it.violation_norm(add_scaled(it.c, 1.0, it.J.times(v, work_m), work_m))
             >= (1.0 - LEAST_PROGRESS) * it.c_norm
@@ -39,7 +38,7 @@ def status_of(ending: int, stuck: bool, converged: bool) -> Status:
 
 def effective_samples(loop: Loop) -> float:
     """The samples that the final point rests on, or 0 if the method cannot tell."""
-    has_finished = loop.ending == RETURNED and isinstance(loop.method, Auto) and not loop.averages
+    has_finished = loop.ending == RETURNED and not loop.averages
     return float(loop.method.effective_samples()) if has_finished else 0.0
 
 

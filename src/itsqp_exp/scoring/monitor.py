@@ -4,9 +4,11 @@ import numpy as np
 
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.settings import Settings
-from itsqp_exp.engine.stepper import Report
+from itsqp_exp.engine.stepper import StepSummary
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.problems.models import Model
+from itsqp_exp.problems.oracle import Oracle
 from itsqp_exp.scoring.criteria import FEASIBLE, feasibility_target, kkt_target, stationary
 from itsqp_exp.scoring.endings import is_infeasible_stationary
 from itsqp_exp.solvers.iterate import Iterate
@@ -21,11 +23,13 @@ class Monitor(Record):
     It measures on `it`, which is the method's own iterate unless that has other units or sampled constraints.
     """
 
-    def __init__(self, it: Iterate, settings: Settings, rng: np.random.Generator, is_apart: bool = False) -> None:
-        self.is_apart = is_apart
-        self.it, self.region, self.zero = it, it._region.another(), np.zeros(it.n)
-        self.oracle, self.model, self.rng = it._oracle, it._model, rng
-        self.history = History(it, settings.marks())
+    def __init__(
+        self, it: Iterate, oracle: Oracle, method_model: Model, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        self.method_model, self.is_apart = method_model, method_model is not oracle.model
+        self.it, self.region, self.zero = it, it.region.another(), np.zeros(it.n)
+        self.oracle, self.model, self.rng = oracle, oracle.model, rng
+        self.history = History(it, self.model, settings.marks())
         self.traced_kkt = np.full(self.history.capacity, np.nan)
         self.early_stop, self.every_iterate = settings.early_stop, settings.diagnostics
         self.batch = settings.estimate_batch
@@ -61,7 +65,7 @@ class Monitor(Record):
             it.draw_constraints()
             it.J.blend(it.jacobian_at(it.x, self.work_m), 1.0 / count)
             add_scaled(it.c, 1.0 / count, add_scaled(self.work_m, -1.0, it.c, self.work_m), it.c)
-        it.c_norm = norm(it._region.violation(it.c, it.violation))
+        it.c_norm = norm(it.region.violation(it.c, it.violation))
 
     def lagrangian_gradient(self, it: Iterate) -> Vector:
         """P grad f, which is Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
@@ -80,7 +84,7 @@ class Monitor(Record):
     def observe(self, seen: Iterate, final: bool) -> bool:
         it, products = self.it, self.it.J.products
         if self.is_apart:
-            copy(seen._model.own_point(seen.x), it.x)
+            copy(self.method_model.own_point(seen.x), it.x)
             it.k, it.samples = seen.k, seen.samples
             if it.sampled and not self.history.is_due(it, final):  # An estimate is too dear for every iterate.
                 self.infeasibility, self.kkt = np.inf, np.nan
@@ -117,12 +121,12 @@ class Monitor(Record):
     def is_satisfied(self) -> bool:
         return self.early_stop and self.infeasibility <= FEASIBLE and self.kkt <= self.stationary
 
-    def after_step(self, seen: Iterate, report: Report) -> None:
+    def after_step(self, seen: Iterate, summary: StepSummary) -> None:
         it = self.it
-        self.history.after_step(seen, report)
-        if np.isnan(report.tau):
+        self.history.after_step(seen, summary)
+        if np.isnan(summary.tau):
             if self.oracle.has_true_gradient and not self.is_apart:
-                self.update_tau(it, report.v)
+                self.update_tau(it, summary.v)
             if self.history.has_row(it):
                 self.history.tau[self.history.rows - 1] = self.tau
 

@@ -12,6 +12,7 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.criteria import FEASIBLE, Status, is_solved, stationary
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.scoring.targets import targets
+from itsqp_exp.solvers.registry import algorithm_of
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Outcome:
     constraint_samples: int = 0
     feasibility_target: float = FEASIBLE
     effective_constraint_samples: float = 0.0
+    algorithm: str = ""
 
     def __repr__(self) -> str:
         errors = f"final_kkt={self.final_kkt:.3g}, final_infeasibility={self.final_infeasibility:.3g}"
@@ -108,8 +110,8 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         samples_to_solve=min(float(first_solved), float(it.samples) if solved else np.inf),
         kkt_estimated=not monitor.model.has_gradient or monitor.it.sampled,
         min_rank=history.min_rank,
-        jacobian_products=it.J.products + it._other_J.products - (history.products if monitor.it is it else 0),
-        factorizations=it.J.factorizations + it._other_J.factorizations,
+        jacobian_products=it.J.products + it.trial_J.products - (history.products if monitor.it is it else 0),
+        factorizations=it.J.factorizations + it.trial_J.factorizations,
         capped_solves=loop.method.capped_solves,
         mean_jtc_squared=means[0],
         mean_c=means[1],
@@ -117,11 +119,12 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         compiled=compiled,
         seconds=seconds,
         message=message,
-        x=it._model.own_point(loop.final_x()),
+        x=monitor.method_model.own_point(loop.final_x()),
         best_x=monitor.best_x,
         trace=trace,
         effective_samples=effective_samples(loop),
         constraint_samples=loop.constraint_samples,
         feasibility_target=feasible,
         effective_constraint_samples=effective_constraint_samples(loop),
+        algorithm=algorithm_of(loop.method),
     )

@@ -22,12 +22,13 @@ from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 
 
-def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> Loop:
-    it, method = prepare(problem, method, settings, native)
+def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> tuple[Loop, str]:
+    """With the notice that the user has been given about the method."""
+    it, oracle, method, notice = prepare(problem, method, settings, native)
     is_apart = settings.variable_factor != 1.0 or it.sampled
-    own = first_iterate(problem, settings, native, measures=True) if is_apart else it
+    own, own_oracle = first_iterate(problem, settings, native, measures=True) if is_apart else (it, oracle)
     rng = it.rng if problem.gradient else generator(settings.seed, problem.name, WATCHER_STREAM)  # For estimates.
-    return Loop(it, method, Monitor(own, settings, rng, is_apart), settings)
+    return Loop(it, method, Monitor(own, own_oracle, oracle.model, settings, rng), settings), notice
 
 
 def _read_arguments(problem: Any, method: Any, settings: Settings, keys: dict[str, Any]) -> tuple[Any, Any, Settings]:
@@ -66,18 +67,16 @@ def solve(
     began, waited, notice = time.perf_counter(), waiting.seconds(), ""
     inexact: list[str] = []
     with np.errstate(all="ignore"), inexact_reports(inexact):
-        loop = scored_loop(task, chosen, settings, compiled)
+        loop, about_method = scored_loop(task, chosen, settings, compiled)
         if compiled:
             try:
                 run_compiled(loop)
             except NotCompiled as reason:
                 notice = f"{type(chosen).__name__} runs uncompiled, which is much slower. {reason}"
-                compiled, loop = False, scored_loop(task, chosen, settings, False)
+                compiled, loop = False, scored_loop(task, chosen, settings, False)[0]
         if not compiled:
             run_uncompiled(loop)
             for text in (notice, *inexact):  # Only now: an error in the method says it better.
                 notify_once(text)
         seconds = time.perf_counter() - began - (waiting.seconds() - waited)
-        return outcome_of(
-            loop, settings, compiled, seconds, " ".join(filter(None, (loop.it._warning, notice, *inexact)))
-        )
+        return outcome_of(loop, settings, compiled, seconds, " ".join(filter(None, (about_method, notice, *inexact))))

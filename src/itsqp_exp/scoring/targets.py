@@ -37,10 +37,10 @@ def _own_variance(monitor: Monitor) -> float:
 def least_norm_multipliers(monitor: Monitor, gradient: Vector) -> Vector:
     """For the rows that hold the last measured point, in the problem's own units."""
     it, J = monitor.it, monitor.it.J
-    side = monitor.region.tangent.side if it.has_limits else np.append(np.ones(it.m), np.zeros(it.n))  # type: ignore[attr-defined]
+    side = monitor.region.tangent.working_set if it.has_limits else np.append(np.ones(it.m), np.zeros(it.n))  # type: ignore[attr-defined]
     rows, free = (side[: it.m] != 0.0) | (it.c_lower == it.c_upper), side[it.m :] == 0.0
     matrix: Any = (J.values, J.columns, J.starts) if isinstance(J, PatternJacobian) else J.held[0]  # type: ignore[attr-defined]
-    A = (sparse.diags_array(rows / it._model.row_factors) @ sparse.csr_array(matrix, (it.m, it.n)))[:, free].T
+    A = (sparse.diags_array(rows / monitor.model.row_factors) @ sparse.csr_array(matrix, (it.m, it.n)))[:, free].T
     if not (np.isfinite(A.data).all() and A.nnz):
         return np.zeros(it.m)
     if it.m * it.n <= MAX_DENSE:
@@ -65,7 +65,7 @@ def _own_constraint_variances(problem: Problem, x: Vector, y: Vector, rng: np.ra
 def _binding_target(monitor: Monitor, each: Vector) -> float:
     """Each row has its own. This is the one that the worst row misses, or else the largest."""
     it = monitor.it
-    misses = np.abs(it.violation / it._model.row_factors) / each
+    misses = np.abs(it.violation / monitor.model.row_factors) / each
     return float(each[np.argmax(misses)] if misses.max() > 1.0 else each.max())
 
 

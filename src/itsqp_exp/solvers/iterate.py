@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
 from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.linalg.vectors import apart_from, copy, norm, require_sizes
-from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.native.record import Matrix, Record, Vector, compiled_once
 from itsqp_exp.problems.oracle import Oracle
-from itsqp_exp.solvers.shared.region import Equalities, Limits
+from itsqp_exp.solvers.shared.region import EqualityRegion, InequalityRegion
 
 
 class Iterate(Record):
@@ -31,6 +32,14 @@ class Iterate(Record):
     constraint_samples: the number of those so far.
     replayable:       whether `resample_at` really repeats the last sample.
     has_values:       whether `mean_value_at` works.
+    region:           the feasible set. `region.inside(x)` clips x to the bounds, and `region.lower` and `region.upper`
+                      hold the bounds on c, then those on x.
+    trial_J:          what `jacobian_at` last returned.
+
+    A method may set two attributes, to save work:
+
+    moved:            False after a step that left x alone, so that c and J need not be evaluated again.
+    draws_constraints: False, in `start`, if it calls `draw_constraints` itself and does not read c and J.
 
     Vectors passed in are contiguous float64 of size n, or m for constraint values.
     """
@@ -45,7 +54,7 @@ class Iterate(Record):
         budget: int,
     ) -> None:
         self._oracle, self._model = oracle, oracle.model
-        self.J, self._other_J = jacobians
+        self.J, self.trial_J = jacobians
         self.H, self.M = matrices
         # Only `sample` uses the first stream, so that all methods see the same noise at the same count.
         self._noise, self.rng = generators
@@ -55,20 +64,19 @@ class Iterate(Record):
         self.c_lower, self.x_lower = lower[: self.m], lower[self.m :]
         self.c_upper, self.x_upper = upper[: self.m], upper[self.m :]
         self.has_limits = self._model.problem.has_limits
-        self._region = (Limits if self.has_limits else Equalities)(self.x, self.c, self.J, lower, upper)
+        self.region = (InequalityRegion if self.has_limits else EqualityRegion)(self.x, self.c, self.J, lower, upper)
         self.violation = np.zeros(self.m) if self.has_limits else self.c
-        self._moved = True  # A step that leaves x alone may clear it, which saves evaluating x again.
+        self.moved = True
         self.samples, self.constraint_samples = 0, 0
         self.sampled = self._model.sampler.is_on
-        self._draws_constraints = self.sampled  # A method that draws its own samples, and ignores c and J, clears it.
+        self.draws_constraints = self.sampled
         self.replayable = oracle.model.problem.replayable
         self.has_values = oracle.model.problem.objective is not None
         self._work, self._spare = np.zeros((2, self.n))
         self._work_m = np.zeros(self.m)
         # For `finish=average`: the step's gradient, and whether it has one yet, from elsewhere (1) or from x (2).
-        self._keeps_gradient, self._gradient, self._has_gradient = False, np.zeros(0), 0
-        self._warning = ""
-        self._on_passing: Callable[[], bool] | None = None
+        self._keeps_gradient, self._gradient, self._has_gradient = False, np.zeros(self.n), 0
+        self.on_passing: Callable[[], bool] | None = None
 
     @compiled_once
     def sample(self, out: Vector) -> Vector:
@@ -76,7 +84,7 @@ class Iterate(Record):
         self.samples += 1
         require_sizes(out, self.n, out, self.n)
         self._oracle.draw(self._noise)
-        return self._keep(self._oracle.gradient(self._region.inside(self.x), True, out), 2)
+        return self._keep(self._oracle.gradient(self.region.inside(self.x), True, out), 2)
 
     def sample_at(self, x: Vector, out: Vector) -> Vector:
         """A fresh stochastic gradient at another point."""
@@ -84,7 +92,7 @@ class Iterate(Record):
         return self._keep(self.resample_at(x, out), 1)
 
     def _argument(self, x: Vector, out: Vector) -> Vector:
-        return apart_from(out, self._region.inside(x), self._spare)
+        return apart_from(out, self.region.inside(x), self._spare)
 
     @compiled_once
     def resample_at(self, x: Vector, out: Vector) -> Vector:
@@ -107,15 +115,25 @@ class Iterate(Record):
             copy(g, self._gradient)
         return g
 
+    def keep_gradients(self) -> Vector:
+        """For the averaged finish: from now on, the returned vector holds the gradient that the last step drew."""
+        self._keeps_gradient = True
+        return self._gradient
+
+    def has_new_gradient(self) -> bool:
+        """Whether that vector has changed since the last such call."""
+        is_new, self._has_gradient = self._has_gradient > 0, 0
+        return is_new
+
     def mean_value_at(self, x: Vector, batch: int) -> float:
         """The mean of `batch` noisy objective values. They come free with a batch of gradients."""
         require_sizes(x, self.n, x, self.n)
-        return self._oracle.mean_value(self._region.inside(x), batch, self.rng)
+        return self._oracle.mean_value(self.region.inside(x), batch, self.rng)
 
-    def mean_hessian(self, batch: int, out: Vector) -> None:
+    def mean_hessian(self, batch: int, out: Matrix) -> None:
         """The mean of `batch` noisy Hessians of the objective at x, into an n x n array; free likewise."""
         require_sizes(out[0], self.n, out[-1], out.shape[0])
-        x = self._region.inside(self.x)
+        x = self.region.inside(self.x)
         self._oracle.mean_hessian(x, self.x_lower, self.x_upper, batch, self.rng, self._work, out)
 
     def draw_constraints(self) -> None:
@@ -132,17 +150,26 @@ class Iterate(Record):
     def jacobian_at(self, x: Vector, c: Vector) -> Jacobian:
         """The Jacobian at another point, valid until the next such call; `c` gets the constraints there."""
         require_sizes(x, self.n, c, self.m)
-        self._model.linearize(self._argument(x, c), c, self._other_J)
-        return self._other_J
+        self._model.linearize(self._argument(x, c), c, self.trial_J)
+        return self.trial_J
 
     def new_jacobian(self) -> Jacobian:
         """An empty one of J's kind, for a mean of samples. Call it in `start`."""
         J: Any = self.J
         return PatternJacobian(J.structure) if isinstance(J, PatternJacobian) else MatrixJacobian(J.m, J.n, self.M)
 
+    def hessian_at(self, x: Vector) -> Matrix:
+        """The problem's own `hessian` as an n x n array, for n products. Call it in `start`."""
+        self._model.update_matrices(self.region.inside(x), self.H, self.M)
+        return np.array([self.H.times(row, np.empty(self.n)) for row in np.eye(self.n)])
+
+    def jacobian_is_operator(self) -> bool:
+        """Whether J is known only by its products. Call it in `start`."""
+        return isinstance(self._model.problem.first_linearization()[1], LinearOperator)
+
     def violation_norm(self, c: Vector) -> float:
         """The 2-norm of the violations of these constraint values."""
-        return norm(self._region.violation(c, self._work_m))
+        return norm(self.region.violation(c, self._work_m))
 
     def project(self, d: Vector, out: Vector) -> Vector:
         """The step nearest to d that keeps the bounds and meets the linearized constraints, as far as one can.
@@ -150,7 +177,7 @@ class Iterate(Record):
         With equalities alone it is P d - J+ c.
         """
         require_sizes(d, self.n, out, self.n)
-        return self._region.project(d, out)
+        return self.region.project(d, out)
 
     def project_tangent(self, d: Vector, v: Vector, out: Vector) -> Vector:
         """The step nearest to d that, taken after v, keeps the bounds and worsens no linearized constraint.
@@ -158,21 +185,21 @@ class Iterate(Record):
         With equalities alone it is P d.
         """
         require_sizes(d, self.n, out, self.n)
-        return self._region.project_tangent(d, v, out)
+        return self.region.project_tangent(d, v, out)
 
     def pass_through(self, x: Vector) -> bool:
         """Count x as an iterate, for an uncompiled step that calls a whole solver. False if the run is to end."""
         self.x = x
-        return self._on_passing is None or self._on_passing()
+        return self.on_passing is None or self.on_passing()
 
     @compiled_once
     def refresh(self) -> None:
         """Bring c and J up to date with x."""
         self._oracle.has_true_gradient = False
         if self.has_limits:
-            copy(self._region.inside(self.x), self.x)
-        if self._draws_constraints:
+            copy(self.region.inside(self.x), self.x)
+        if self.draws_constraints:
             self.draw_constraints()
         self._model.linearize(self.x, self.c, self.J)
         self._model.update_matrices(self.x, self.H, self.M)
-        self.c_norm = norm(self._region.violation(self.c, self.violation))
+        self.c_norm = norm(self.region.violation(self.c, self.violation))

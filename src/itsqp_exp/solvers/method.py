@@ -28,6 +28,12 @@ class Method(Record):
     compilable: ClassVar[bool] = True
     # True for a method that respects bounds and inequalities. A subclass with its own `step` must say so again.
     takes_limits: ClassVar[bool] = False
+    # True if its steps use `it.H`. `minimize` refuses `hess` for the others.
+    uses_hessian: ClassVar[bool] = False
+    # True if it has a parameter `tol` at which it stops, which `minimize` then sets from its own.
+    stops_at_tol: ClassVar[bool] = False
+    # True if it chooses its own step sizes and ends on the constraints. A failure is then blamed on the problem.
+    is_tuning_free: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         _refuse_ignored_defaults(type(self))
@@ -58,6 +64,36 @@ class Method(Record):
     def ends_averaged(self) -> bool:
         """True if `finish` already does what `finish=average` would."""
         return False
+
+    def effective_samples(self) -> float:
+        """After `finish`: the final point is as precise as a Newton step from the mean of this many gradients.
+
+        0 if that is not known. Confidence intervals need it.
+        """
+        return 0.0
+
+    def effective_constraint_samples(self) -> float:
+        """Likewise for the values of sampled constraints."""
+        return 0.0
+
+    def algorithm_name(self) -> str:
+        """After `start`, for a method that chooses among algorithms: the one that it runs."""
+        return ""
+
+    def choice_notice(self) -> str:
+        """After `start`: what to tell the user about that choice, if it may be a surprise."""
+        return ""
+
+    def rejects_undefined_points(self) -> bool:
+        """After `start`: whether it tries few points, and backs away from one whose gradient is NaN.
+
+        `minimize` then also checks `fun` at each, since a gradient's formula may hold where the function does not.
+        """
+        return False
+
+    def with_gradients_at_iterates(self) -> "Method":
+        """The variant that draws gradients only at its iterates, which is all that a PyTorch optimizer gets."""
+        return self
 
 
 def takes_limits(cls: type[Method]) -> bool:

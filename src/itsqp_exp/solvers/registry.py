@@ -45,6 +45,14 @@ def method_class(name: str) -> type[Method]:
     return found
 
 
+def algorithm_of(method: Method) -> str:
+    """What a started method runs: the algorithm that it has chosen, or else its own name."""
+    cls = type(method)
+    path = f"{cls.__module__.removeprefix('itsqp_exp.solvers.')}.{cls.__name__}"
+    names = (name for name, entry in METHODS.items() if entry.path == path)
+    return method.algorithm_name() or next(names, cls.__name__)
+
+
 def takers_of_limits() -> list[str]:
     """The names of the methods that take bounds and inequalities."""
     return [name for name in METHODS if takes_limits(method_class(name))]

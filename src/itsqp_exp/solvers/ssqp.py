@@ -75,7 +75,7 @@ class Ssqp(Decomposition):
 
     def reduction(self, it: Iterate, d: Vector) -> float:
         """That of the linearized violation. Jd becomes the violations' change, which with slacks is linear in alpha."""
-        after = it._region.violation(add_scaled(it.c, 1.0, it.J.times(d, self.Jd), self.work_m), self.work_m)
+        after = it.region.violation(add_scaled(it.c, 1.0, it.J.times(d, self.Jd), self.work_m), self.work_m)
         if it.has_limits:
             add_scaled(after, -1.0, it.violation, self.Jd)
         return it.c_norm - norm(after)

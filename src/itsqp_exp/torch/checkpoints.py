@@ -30,13 +30,13 @@ def _state(record: Record, prefix: str, seen: set[int]) -> Iterator[tuple[str, R
     """
     for name, value in vars(record).items():
         if isinstance(value, Record | np.ndarray):
-            if id(value) in seen or isinstance(value, Jacobian):
+            if id(value) in seen or isinstance(value, Jacobian) or name == "_gradient":
                 continue
             seen.add(id(value))
         if isinstance(value, Record):
             yield from _state(value, f"{prefix}{name}.", seen)
         elif isinstance(value, int | float | np.generic | np.ndarray | np.random.Generator):
-            yield prefix + name, record, name
+            yield re.sub(r"^iterate[.](?=region|moved|draws_constraints)", "iterate._", prefix + name), record, name
 
 
 def _name_in_format_1(key: str) -> str:

@@ -13,8 +13,6 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.solvers.auto import Auto
-from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 from itsqp_exp.torch import checkpoints
 from itsqp_exp.torch.closures import Closures, require_finite, require_rows
@@ -22,18 +20,6 @@ from itsqp_exp.torch.keeper import Report
 from itsqp_exp.torch.rows import jacobian_blocks
 
 MAX_JACOBIAN_ENTRIES = 100_000_000
-
-
-def _with_one_gradient_a_step(method: Method) -> Method:
-    """`backward()` gives the gradient at the parameters, and a learned metric needs gradients at other points."""
-    if not isinstance(method, Auto):
-        return method
-    if method.metric not in ("by_size", "none"):
-        raise InputError(
-            f"metric={method.metric!r} needs gradients away from the parameters, which an optimizer does not get. "
-            "Leave it out, or use itsqp_exp.minimize."
-        )
-    return make_method(method, metric="none")
 
 
 class MethodKeeper:
@@ -49,7 +35,7 @@ class MethodKeeper:
         self._start(parameters)
 
     def _start(self, parameters: list[Tensor]) -> None:
-        chosen = _with_one_gradient_a_step(make_method(self._choice, **self._options))
+        chosen = make_method(self._choice, **self._options).with_gradients_at_iterates()
         self._tensors, self._last_gradient = parameters, None
         x0 = self._flatten(parameters)
         self._rows = len(self._closures().values)
@@ -59,7 +45,7 @@ class MethodKeeper:
                 "Jacobian. Leave out `method` and its options, or pass a torch optimizer."
             )
         problem = Problem("torch", x0, self._constraints, self._jacobian, sample=self._sample, replayable=False)
-        self._it, self._method = prepare(problem, chosen, Settings(noise=0.0, iterations=self._steps))
+        self._it, _, self._method, _ = prepare(problem, chosen, Settings(noise=0.0, iterations=self._steps))
 
     def _follow(self, parameters: list[Tensor]) -> None:
         if self._saved:

@@ -43,14 +43,14 @@ def notices():
 
 def assert_optimal(polyhedron, A, z, p, tolerance):
     """The conditions that only the nearest point meets."""
-    m, y, side, lower, upper = A.shape[0], polyhedron.y, polyhedron.side, polyhedron.lower, polyhedron.upper
+    m, y, side, lower, upper = A.shape[0], polyhedron.y, polyhedron.working_set, polyhedron.lower, polyhedron.upper
     lengths = np.append(polyhedron.lengths, np.ones(p.size))
     assert np.abs(violations(A, lower, upper, p) / lengths).max() < tolerance
     assert not violations(A, lower, upper, p)[m:].any()
     gaps = (np.append(A @ p, p) - np.where(side > 0, upper, lower)) / lengths
     assert np.abs(gaps[side != 0]).max(initial=0.0) < tolerance
     assert not gaps[m:][side[m:] != 0].any()
-    np.testing.assert_allclose((z - p) / polyhedron.units**2, y[:m] @ A + y[m:], atol=1e3 * tolerance)
+    np.testing.assert_allclose((z - p) / polyhedron.scales**2, y[:m] @ A + y[m:], atol=1e3 * tolerance)
     assert (y * side >= 0)[lower < upper].all()
     assert not y[side == 0].any()
     assert polyhedron.capped == 0
@@ -119,7 +119,7 @@ def test_thousands_of_limits_change_in_few_rounds_and_linear_memory(kind):
     tracemalloc.stop()
     assert_optimal(polyhedron, A, z, p, 1e-9)
     assert peak < 200 * 8 * n
-    assert np.count_nonzero(polyhedron.side[lower < upper]) > 2_000
+    assert np.count_nonzero(polyhedron.working_set[lower < upper]) > 2_000
     assert (cold := polyhedron.gram.factorizations) < 80
     z += 0.01 * rng.standard_normal(n)
     assert_optimal(polyhedron, A, z, polyhedron.nearest(z, p), 1e-9)
@@ -137,7 +137,7 @@ def test_a_small_singular_value_is_resolved_or_reported(gap, notices):
     A, z = sparse.csr_array([[1.0, 1.0, 0.0], [1.0, 1.0, gap]]), np.array([1.0, 2.0, 3.0])
     polyhedron = loaded(A, np.append([0, 0], np.full(3, -np.inf)), np.append([0, 0], np.full(3, np.inf)), 1, DualNewton)
     polyhedron.nearest(z, np.empty(3))
-    for project in (lambda: polyhedron.along_face(z, np.empty(3)), lambda: SparseFactor(A).project(z)):
+    for project in (lambda: polyhedron.project_null_space(z, np.empty(3)), lambda: SparseFactor(A).project(z)):
         notices.clear()
         is_right = project() == pytest.approx([-0.5, 0.5, 0.0 if gap else 3.0], abs=1e-4)
         assert is_right != bool(notices)
@@ -152,9 +152,9 @@ def test_subspace_agrees_with_the_dense_back_end(rank):
     J = PatternJacobian(structure_of(sparse.csr_array(A)))
     J.values = A.ravel()
     dense, subspace = loaded(A, np.append(b, np.full(6, -np.inf)), np.append(b, np.full(6, np.inf)), units), Subspace(J)
-    subspace.lower, subspace.upper, subspace.units = dense.lower, dense.upper, units
+    subspace.lower, subspace.upper, subspace.scales = dense.lower, dense.upper, units
     subspace.load(J)
-    for call, *given in (("damped", 0.3, True), ("damped", 0.3, False), ("nearest", z), ("along_face", z)):
+    for call, *given in (("damped", 0.3, True), ("damped", 0.3, False), ("nearest", z), ("project_null_space", z)):
         found, expected = (getattr(each, call)(*given, np.empty(6)) for each in (subspace, dense))
         np.testing.assert_allclose(found, expected, atol=1e-4)
     assert subspace.contradictory == dense.contradictory == (rank < 4)

@@ -47,7 +47,7 @@ def piqp(weights, z, A, lower, upper):
 def loaded(A, lower, upper, units=1.0, kind=ActiveSet):
     J, polyhedron = MatrixJacobian(*A.shape, None), kind(*A.shape)
     J.update(A)
-    polyhedron.lower, polyhedron.upper, polyhedron.units = lower, upper, units
+    polyhedron.lower, polyhedron.upper, polyhedron.scales = lower, upper, units
     polyhedron.load(J)
     return polyhedron
 
@@ -74,7 +74,7 @@ def test_nearest_point_is_piqps_from_cold_and_warm_starts(kind):
         for _ in range(3):
             z = 3.0 * rng.standard_normal(n)
             p = polyhedron.nearest(z, np.empty(n))
-            y, side = polyhedron.y, polyhedron.side
+            y, side = polyhedron.y, polyhedron.working_set
             assert np.abs(violations(*plain, p)).max() < 1e-10
             assert not violations(A, lower, upper, p)[m:].any()
             assert (p == np.where(side > 0, upper, lower)[m:])[side[m:] != 0].all()
@@ -124,7 +124,7 @@ def test_with_equalities_alone_it_is_the_pseudoinverse():
         np.testing.assert_allclose(
             polyhedron.nearest(z, np.empty(6)), tangent + np.linalg.pinv(A, 1e-10) @ b, atol=1e-7
         )
-        np.testing.assert_allclose(polyhedron.along_face(z, np.empty(6)), tangent, atol=1e-7)
+        np.testing.assert_allclose(polyhedron.project_null_space(z, np.empty(6)), tangent, atol=1e-7)
 
 
 def test_nan_comes_back_and_spoils_no_later_solve():

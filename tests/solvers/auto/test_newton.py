@@ -48,7 +48,7 @@ def definite(rng, n, decades):
 def guided(x0, constraints=None, jacobian=None, **limits):
     """An iterate, and a guide that stands on the constraints."""
     problem = Problem("part", np.array(x0, float), constraints, jacobian, gradient=np.zeros_like, **limits)
-    it = first_iterate(problem, Settings(), False)
+    it, _ = first_iterate(problem, Settings(), False)
     guide = Guide(it)
     guide.find_feasible(it)
     guide.accept()

@@ -6,9 +6,9 @@ from itsqp_exp.linalg.compiled.looped import FACTORIZE, MULTIPLIERS, PROJECT, SO
 from itsqp_exp.linalg.compiled.structure import Structure
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
-from itsqp_exp.native.box import Box, advance_box
 from itsqp_exp.native.kernel import call
 from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.native.trampoline import Trampoline, advance_through
 
 MAX_CONDITION = 1e13  # Of J J' with rows of length 1. Up to it, refinement is as accurate as an orthogonal method.
 # With the first share of each row's square added to the diagonal, a pivot below the second may be a dependent row's.
@@ -31,7 +31,9 @@ class NormalEquations(Record):
         self.left_out, self.count, self.refinements = np.zeros(m, np.int64), 0, 0
         self.condition, tables, self.is_plain = np.zeros(1), structure.tables, False
         self.given, self.result = np.zeros((2, max(m, n) if tables else 0))
-        self.loops = Box(tables and Looped(tables, self.values, self.triangle, self.shifts, self.given, self.result))
+        self.loops = Trampoline(
+            tables and Looped(tables, self.values, self.triangle, self.shifts, self.given, self.result)
+        )
 
     def run(self, kernel: int, vector: Vector, out: Vector) -> Vector:
         """`out` must not overlap the vector."""
@@ -44,7 +46,7 @@ class NormalEquations(Record):
     @compiled_once
     def run_loops(self, kernel: int, vector: Vector, out: Vector) -> Vector:
         copy(vector, self.given[: vector.size])
-        advance_box(self.loops, kernel)
+        advance_through(self.loops, kernel)
         return copy(self.result[: out.size], out)
 
     def eliminate(self) -> float:

@@ -12,7 +12,7 @@ from itsqp_exp.linalg.jacobians.dense import DenseFactor
 from itsqp_exp.linalg.jacobians.operator import OperatorFactor
 from itsqp_exp.linalg.jacobians.sparse import SparseFactor
 from itsqp_exp.linalg.vectors import UNTHREADED, norm
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix, Vector
 
 # A sparse matrix with at most this many entries, zeros included, is faster as an array.
 SMALL = 2_500
@@ -115,7 +115,7 @@ class MatrixJacobian(Jacobian):
         out[:] = row_norms(self.held[0], order)
         return out
 
-    def toarray(self) -> Vector:
+    def toarray(self) -> Matrix:
         matrix = self.held[0]
         if isinstance(matrix, LinearOperator):
             return np.array([self.held[1] @ np.eye(1, self.m, i)[0] for i in range(self.m)]).reshape(self.m, self.n)

@@ -10,7 +10,7 @@ from itsqp_exp.linalg.compiled.pivoted import Pivoted
 from itsqp_exp.linalg.compiled.structure import Structure
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.vectors import apart_from, fill, norm, norm_inf, require_sizes
-from itsqp_exp.native.record import Vector, compiled_once
+from itsqp_exp.native.record import Matrix, Vector, compiled_once
 
 PATIENCE = 15  # Where the normal equations have failed, so many factorizations do not try them.
 
@@ -34,6 +34,9 @@ class PatternJacobian(Jacobian):
     def changed(self) -> None:
         self.filled, self.factorized = True, False
         self.version += 1
+
+    def invalidate(self) -> None:
+        self.filled = False
 
     def scale_rows(self, factors: Vector) -> None:
         for i in range(self.m):
@@ -125,12 +128,12 @@ class PatternJacobian(Jacobian):
             out[i] = norm(row) if order == 2.0 else norm_inf(row)
         return out
 
-    def toarray(self) -> Vector:
+    def toarray(self) -> Matrix:
         array = np.empty((self.m, self.n))
         self.write_to(array)
         return array
 
-    def write_to(self, array: Vector) -> None:
+    def write_to(self, array: Matrix) -> None:
         for i in range(self.m):
             row = fill(0.0, array[i])
             for k in range(self.starts[i], self.starts[i + 1]):

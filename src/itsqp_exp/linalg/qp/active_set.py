@@ -64,14 +64,14 @@ class ActiveSet(Polyhedron):
     def normalize(self) -> None:
         """Call it after writing into `rows`."""
         for i in range(self.m):
-            row = multiply(self.rows[i], self.units, self.rows[i])
+            row = multiply(self.rows[i], self.scales, self.rows[i])
             length = norm(row)
             if not 1e-140 < length < 1e140:  # Its square is out of range.
                 largest = norm_inf(row)
                 length = largest * norm(scaled(1.0 / largest, row, self.z)) if largest > 1e-300 else 1.0
             scaled(1.0 / length, row, row)
             self.lengths[i] = self.divisors[i] = length
-        copy(self.units, self.divisors[self.m :])
+        copy(self.scales, self.divisors[self.m :])
         self.factorized = 0
 
     @compiled_once
@@ -79,7 +79,7 @@ class ActiveSet(Polyhedron):
         m = self.m
         self.soften(AT_REST, False)
         self.take_limits()
-        divide(z, self.units, self.z)
+        divide(z, self.scales, self.z)
         self.contradictory = not self.solve(True)
         if self.contradictory:
             self.soften(UNDER_STRAIN, False)
@@ -90,7 +90,7 @@ class ActiveSet(Polyhedron):
                 self.low[i] += min(0.0, reached[i])
                 self.high[i] += max(0.0, reached[i])
             self.soften(AT_REST, False)
-            divide(z, self.units, self.z)
+            divide(z, self.scales, self.z)
             self.solve(False)
         return self.answer(out)
 
@@ -105,11 +105,11 @@ class ActiveSet(Polyhedron):
         return self.answer(out)
 
     @compiled_once
-    def along_face(self, z: Vector, out: Vector) -> Vector:
+    def project_null_space(self, z: Vector, out: Vector) -> Vector:
         self.factorize()
-        multiply(divide(z, self.units, out), self.free, out)
+        multiply(divide(z, self.scales, out), self.free, out)
         add_rows(self.Q, -1.0, rows_times(self.Q, out, self.w[: self.count]), out)
-        return multiply(out, self.units, out)
+        return multiply(out, self.scales, out)
 
     def impose(self, side: Vector) -> None:
         """Make these the active limits."""
@@ -131,8 +131,8 @@ class ActiveSet(Polyhedron):
     def answer(self, out: Vector) -> Vector:
         m = self.m
         divide(self.dual, self.divisors, self.y)
-        clip(multiply(self.point[: self.n], self.units, out), self.lower[m:], self.upper[m:], out)
-        return pick(self.side[m:], self.lower[m:], self.upper[m:], out, out)
+        clip(multiply(self.point[: self.n], self.scales, out), self.lower[m:], self.upper[m:], out)
+        return pick(self.working_set[m:], self.lower[m:], self.upper[m:], out, out)
 
     @compiled_once
     def solve(self, gives_up: bool) -> bool:
@@ -143,7 +143,7 @@ class ActiveSet(Polyhedron):
         """
         n = self.n
         fill(0.0, self.dual)
-        if not np.isfinite(norm_inf(pick(self.side, self.low, self.high, self.dual, self.work))):
+        if not np.isfinite(norm_inf(pick(self.working_set, self.low, self.high, self.dual, self.work))):
             self.clear()  # A limit that was active has gone.
         worst, furthest = 0, -1.0
         for rounds in range(BLOCK_ROUNDS + 10 * (self.m + n)):
@@ -164,7 +164,7 @@ class ActiveSet(Polyhedron):
         return True
 
     def clear(self) -> None:
-        fill(0.0, self.side)
+        fill(0.0, self.working_set)
         fill(1.0, self.free)
         self.count, self.factorized = 0, 0
 
@@ -181,17 +181,17 @@ class ActiveSet(Polyhedron):
             return -1
         worst, largest = -1, self.tolerance
         for i in np.nonzero(np.abs(violations) > self.tolerance)[0]:
-            if self.side[i] == 0.0 and self.barred[i] == 0.0:
+            if self.working_set[i] == 0.0 and self.barred[i] == 0.0:
                 if abs(violations[i]) > largest:
                     worst, largest = int(i), abs(violations[i])
                 if many and (i >= m or self.low[i] == self.high[i]):
                     self.activate(int(i), violations[i])
-        if worst >= 0 and self.side[worst] == 0.0:
+        if worst >= 0 and self.working_set[worst] == 0.0:
             self.activate(worst, violations[worst])
         return worst
 
     def activate(self, i: int, violation: float) -> None:
-        self.side[i] = 1.0 if violation > 0.0 else -1.0
+        self.working_set[i] = 1.0 if violation > 0.0 else -1.0
         if i < self.m:
             self.order[self.count] = i
             self.count += 1
@@ -199,7 +199,7 @@ class ActiveSet(Polyhedron):
             self.free[i - self.m], self.factorized = 0.0, 0
 
     def release(self, i: int) -> None:
-        self.side[i], self.dual[i] = 0.0, 0.0
+        self.working_set[i], self.dual[i] = 0.0, 0.0
         if i >= self.m:
             self.free[i - self.m], self.factorized = 1.0, 0
             return
@@ -215,7 +215,7 @@ class ActiveSet(Polyhedron):
         """Move the multipliers toward those of the active set, releasing limits on the way, until signs are right."""
         while True:
             self.solve_face()
-            signed = multiply(self.side, self.trial, self.work)
+            signed = multiply(self.working_set, self.trial, self.work)
             share = np.inf
             if least(signed) < 0.0:
                 wrong = np.nonzero(signed < 0.0)[0]
@@ -257,7 +257,7 @@ class ActiveSet(Polyhedron):
         p = self.point[:n]
         while True:
             self.factorize()
-            pick(self.side[m:], self.low[m:], self.high[m:], self.z, fill(0.0, self.point)[:n])
+            pick(self.working_set[m:], self.low[m:], self.high[m:], self.z, fill(0.0, self.point)[:n])
             fill(0.0, self.w)
             self.tolerance = ROUNDING * norm(p)
             if self.correct(True):
@@ -278,7 +278,7 @@ class ActiveSet(Polyhedron):
         n, step = self.n, self.correction[: self.count]
         for k in range(self.count):
             i = self.order[k]
-            target = self.high[i] if self.side[i] > 0.0 else self.low[i]
+            target = self.high[i] if self.working_set[i] > 0.0 else self.low[i]
             gap = target - dot(self.rows[i], self.point[:n]) - self.softness[i] * self.point[n + k]
             gap -= dot(self.L[k, :k], step[:k])
             may_be_implied = may_release and self.L[k, k] < DEPENDENT and self.dual[i] == 0.0

@@ -58,14 +58,14 @@ class DualNewton(Polyhedron):
 
     def load(self, J: Jacobian) -> None:
         assert isinstance(J, MatrixJacobian)
-        if not (hasattr(self, "A") and self.A.is_of(J, self.units)):
+        if not (hasattr(self, "A") and self.A.is_of(J, self.scales)):
             with np.errstate(all="ignore"):
-                self.A = UnitRows(J, self.units)
+                self.A = UnitRows(J, self.scales)
             self.lengths = self.A.lengths
 
     @np.errstate(all="ignore")
     def nearest(self, z: Vector, out: Vector) -> Vector:
-        task, self.contradictory = self.task(z / self.units, self.hard), False
+        task, self.contradictory = self.task(z / self.scales, self.hard), False
         if not _is_defined(task):
             return self.undefined(out)
         point = self.warm_start(task)
@@ -88,9 +88,9 @@ class DualNewton(Polyhedron):
         return self.answer(self.least_squares(task, task.softness), out)
 
     @np.errstate(all="ignore")
-    def along_face(self, z: Vector, out: Vector) -> Vector:
-        rows, D = self.side[: self.m] != 0.0, (self.side[self.m :] == 0.0).astype(float)
-        p = D * z / self.units
+    def project_null_space(self, z: Vector, out: Vector) -> Vector:
+        rows, D = self.working_set[: self.m] != 0.0, (self.working_set[self.m :] == 0.0).astype(float)
+        p = D * z / self.scales
         if not (self.A.is_finite and np.isfinite(tolerance := ROUNDING * norm_inf(p))):
             out[:] = np.nan
             return out
@@ -100,7 +100,7 @@ class DualNewton(Polyhedron):
             previous = error
         if error > UNRESOLVED * length:
             notify_unresolved()
-        return np.multiply(p, self.units, out=out)
+        return np.multiply(p, self.scales, out=out)
 
     def give_up(self) -> None:
         self.capped += 1
@@ -112,19 +112,19 @@ class DualNewton(Polyhedron):
     def task(self, z: Vector, softness: Vector) -> Projection:
         m, lower, upper = self.m, self.lower, self.upper
         rows = lower[:m] / self.lengths, upper[:m] / self.lengths
-        return Projection(self.A, z, *rows, lower[m:] / self.units, upper[m:] / self.units, softness)
+        return Projection(self.A, z, *rows, lower[m:] / self.scales, upper[m:] / self.scales, softness)
 
     def undefined(self, out: Vector) -> Vector:
-        self.side[:], self.dual[:], self.y[:], out[:] = 0.0, 0.0, np.nan, np.nan
+        self.working_set[:], self.dual[:], self.y[:], out[:] = 0.0, 0.0, np.nan, np.nan
         return out
 
     def answer(self, point: DualPoint, out: Vector) -> Vector:
         m, task, pull = self.m, point.task, point.w - point.p
         self.dual = point.y
-        self.y[:m], self.y[m:] = point.y / self.lengths, pull / self.units
-        self.side[:m] = np.where(point.is_equality & (point.y == 0.0), 1.0, np.sign(point.y))
-        self.side[m:] = np.where((task.p_low == task.p_high) & (pull == 0.0), 1.0, np.sign(pull))
-        np.clip(point.p * self.units, self.lower[m:], self.upper[m:], out=out)
+        self.y[:m], self.y[m:] = point.y / self.lengths, pull / self.scales
+        self.working_set[:m] = np.where(point.is_equality & (point.y == 0.0), 1.0, np.sign(point.y))
+        self.working_set[m:] = np.where((task.p_low == task.p_high) & (pull == 0.0), 1.0, np.sign(pull))
+        np.clip(point.p * self.scales, self.lower[m:], self.upper[m:], out=out)
         np.copyto(out, self.lower[m:], where=point.p == task.p_low)
         np.copyto(out, self.upper[m:], where=point.p == task.p_high)
         return out
@@ -150,13 +150,13 @@ class DualNewton(Polyhedron):
         """The best of three: no multipliers, the last ones, and those that the last sides now give."""
         m, point = self.m, DualPoint(task)
         before, self.scale = self.scale, max(norm_inf(task.z), point.error)
-        side, targets = self.side[:m], np.where(self.side[:m] > 0.0, task.high, task.low)
+        side, targets = self.working_set[:m], np.where(self.working_set[:m] > 0.0, task.high, task.low)
         rows = (side != 0.0) & np.isfinite(targets)
         if point.error == 0.0 or not rows.any():
             return point
         last = self.dual * rows if self.scale > FORGET * before else np.zeros(m)
-        held = np.where(self.side[m:] > 0.0, task.p_high, task.p_low)
-        free = (self.side[m:] == 0.0) | ~np.isfinite(held)
+        held = np.where(self.working_set[m:] > 0.0, task.p_high, task.p_low)
+        free = (self.working_set[m:] == 0.0) | ~np.isfinite(held)
         p = np.where(free, task.z + point.shift_of(last), held)
         solved = last + self.gram.solve(task.A, rows, free.astype(float), self.hard, task.A.matrix @ p - targets)
         solved[(side * solved < 0.0) & ~point.is_equality] = 0.0

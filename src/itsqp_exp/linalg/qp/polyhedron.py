@@ -10,17 +10,17 @@ from itsqp_exp.native.record import Record, Vector
 
 
 class Polyhedron(Record, ABC):
-    """The steps p with lower <= (J p, p) <= upper, for a J of any rank. Lengths are those of p / `units`.
+    """The steps p with lower <= (J p, p) <= upper, for a J of any rank. Lengths are those of p / `scales`.
 
-    Vectors of size m + n hold the rows first, then the variables. After `nearest`, `side` is -1 or 1 for each lower
-    or upper limit that holds the point, and `y` has their multipliers: (p - z) / units^2 + (J', I) y = 0. The next
-    call starts from these sides. A limit that the others imply may have side 0.
+    Vectors of size m + n hold the rows first, then the variables. After `nearest`, `working_set` is -1 or 1 for each
+    active lower or upper bound, and `y` has their multipliers: (p - z) / scales^2 + (J', I) y = 0. The next call
+    starts from this working set. An active constraint that the others imply may have a 0.
     """
 
     def __init__(self, m: int, n: int) -> None:
         self.m, self.n = m, n
-        self.lower, self.upper, self.side, self.y = np.zeros((4, m + n))
-        self.units = np.ones(n)  # Set them before `load`.
+        self.lower, self.upper, self.working_set, self.y = np.zeros((4, m + n))
+        self.scales = np.ones(n)  # Set them before `load`.
         self.lengths = np.ones(m)  # Of the rows of J times the units; 1 for a row of zeros.
         self.contradictory = False  # Whether the last `nearest` had to widen limits.
         self.resolution = 0.0  # Singular values below this are resolved only by many slow steps, if at all.
@@ -54,5 +54,5 @@ class Polyhedron(Record, ABC):
         """
 
     @abstractmethod
-    def along_face(self, z: Vector, out: Vector) -> Vector:
+    def project_null_space(self, z: Vector, out: Vector) -> Vector:
         """The projection of z onto the directions that change none of the limits that held the last point."""

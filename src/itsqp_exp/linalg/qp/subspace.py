@@ -23,7 +23,7 @@ class Subspace(Polyhedron):
         self.entries, self.loaded_units = np.full(J.values.size, np.nan), np.zeros(J.n)
         self.z, self.p = np.zeros((2, J.n))
         self.b, self.work = np.zeros((2, J.m))
-        self.side[: J.m] = 1.0
+        self.working_set[: J.m] = 1.0
 
     def load(self, J: Jacobian) -> None:
         self.take(J.values)  # type: ignore[attr-defined]
@@ -32,10 +32,10 @@ class Subspace(Polyhedron):
     def take(self, entries: Vector) -> None:
         change = norm_inf(add_scaled(entries, -1.0, self.entries, self.entries))
         copy(entries, self.entries)
-        if change == 0.0 and norm_inf(add_scaled(self.units, -1.0, self.loaded_units, self.z)) == 0.0:
+        if change == 0.0 and norm_inf(add_scaled(self.scales, -1.0, self.loaded_units, self.z)) == 0.0:
             return
         copy(entries, self.A.values)
-        self.A.scale_columns(copy(self.units, self.loaded_units))
+        self.A.scale_columns(copy(self.scales, self.loaded_units))
         self.A.row_norms(self.lengths, 2.0)
         for i in range(self.m):
             self.lengths[i] = 1.0 if self.lengths[i] == 0.0 else self.lengths[i]
@@ -45,13 +45,13 @@ class Subspace(Polyhedron):
     @compiled_once
     def nearest(self, z: Vector, out: Vector) -> Vector:
         A, m = self.A, self.m
-        p = A.project(divide(z, self.units, self.z), self.p)
+        p = A.project(divide(z, self.scales, self.z), self.p)
         b, self.contradictory = divide(self.lower[:m], self.lengths, self.b), False
         if dot(b, b) != 0.0:
             add_scaled(p, 1.0, A.least_squares(b, out), p)
             self.contradictory = norm(add_scaled(A.times(out, self.work), -1.0, b, self.work)) > CONTRADICTION * norm(b)
         divide(A.multipliers(add_scaled(self.z, -1.0, p, self.z), self.work), self.lengths, self.y[:m])
-        return multiply(p, self.units, out)
+        return multiply(p, self.scales, out)
 
     @compiled_once
     def damped(self, damping: float, own_units: bool, out: Vector) -> Vector:
@@ -63,7 +63,7 @@ class Subspace(Polyhedron):
         self.cg.solve(self.A, self.identity, c, damping * damping, np.inf, DAMPED_TOLERANCE, self.p)
         if own_units:
             self.A.scale_rows(divide(fill(1.0, self.work), self.lengths, self.work))
-        return multiply(self.p, self.units, out)
+        return multiply(self.p, self.scales, out)
 
-    def along_face(self, z: Vector, out: Vector) -> Vector:
-        return multiply(self.A.project(divide(z, self.units, self.z), out), self.units, out)
+    def project_null_space(self, z: Vector, out: Vector) -> Vector:
+        return multiply(self.A.project(divide(z, self.scales, self.z), out), self.scales, out)

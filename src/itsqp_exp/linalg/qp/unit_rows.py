@@ -21,15 +21,15 @@ class UnitRows:
     """`matrix` is diag(1 / lengths) J diag(units). The lengths of a large operator are estimates."""
 
     def __init__(self, J: MatrixJacobian, units: Vector) -> None:
-        self.source, self.version, self.units = J, J.version, units.copy()
+        self.source, self.version, self.scales = J, J.version, units.copy()
         held = J.held[0]
         self.is_operator = isinstance(held, LinearOperator)
-        self.matrix, self.lengths = (_scale_operator if self.is_operator else _scale_entries)(held, self.units)
+        self.matrix, self.lengths = (_scale_operator if self.is_operator else _scale_entries)(held, self.scales)
         self.transposed = self.matrix.T
         self.is_finite = bool(np.isfinite(self.lengths).all())
 
     def is_of(self, J: MatrixJacobian, units: Vector) -> bool:
-        return J is self.source and J.version == self.version and np.array_equal(units, self.units)
+        return J is self.source and J.version == self.version and np.array_equal(units, self.scales)
 
     def around(self, chosen: Any) -> tuple[Any, Any, "UnitRows"]:
         """For a sparse matrix: the rows near those of a mask, the columns that they touch, and that block."""

@@ -1,11 +1,9 @@
 """`auto`, the project's own method: one setting for every problem, noise level and choice of units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
-from scipy.sparse.linalg import LinearOperator
-
-from itsqp_exp.errors import Refusal
+from itsqp_exp.errors import InputError, Refusal
 from itsqp_exp.parameters import Count, NonNegative
 from itsqp_exp.solvers.auto.newton.parts import Part, Parts
 from itsqp_exp.solvers.auto.newton.search import NewtonSearch
@@ -23,11 +21,18 @@ METRIC_VARIABLES, METRIC_ROWS = 300, 2_000
 MAX_METRIC_VARIABLES = 3_000
 DIAGONAL_BUDGET = 200  # With fewer samples, learning a diagonal metric costs more than it earns.
 FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
+NAMES = {
+    NewtonSearch: "newton",
+    SampledSearch: "sampled_newton",
+    DiagonalSearch: "scaled_gradient",
+    Descent: "projected_gradient",
+    SampledDescent: "sampled_gradient",
+}
 
 
 def _needs_preconditioner(it: Iterate) -> bool:
     """It is made for the caller's units, and in others an operator's solves take many times as long."""
-    return not it.M.is_identity and isinstance(it._model.problem.first_linearization()[1], LinearOperator)
+    return not it.M.is_identity and it.jacobian_is_operator()
 
 
 @dataclass
@@ -48,6 +53,9 @@ class Auto(Method):
     without: Part = "nothing"
     confirmations: Count = 3
     takes_limits: ClassVar[bool] = True
+    uses_hessian: ClassVar[bool] = True
+    stops_at_tol: ClassVar[bool] = True
+    is_tuning_free: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         self.search: Any
@@ -84,6 +92,20 @@ class Auto(Method):
 
     def ends_averaged(self) -> bool:
         return self.averaging == "adaptive"
+
+    def algorithm_name(self) -> str:
+        return NAMES[type(self.search)]
+
+    def rejects_undefined_points(self) -> bool:
+        return isinstance(self.search, NewtonSearch)
+
+    def with_gradients_at_iterates(self) -> Method:
+        if self.metric not in ("by_size", "none"):
+            raise InputError(
+                f"metric={self.metric!r} needs gradients away from the parameters, which an optimizer does not get. "
+                "Leave it out, or use itsqp_exp.minimize."
+            )
+        return replace(self, metric="none")
 
     def effective_samples(self) -> float:
         """After `finish`: the final point is as precise as a Newton step from the mean of this many gradients."""

@@ -1,7 +1,7 @@
 """The normal and tangential steps of the paper's section 2.1, shared by ITSQP and SSQP."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Decomposition(Method):
     gamma_rho: Positive = 1.0
     cg_tolerance: Fraction = 1e-6
     minres_iterations: Count | None = None  # The cap; 5 (n + m) by default.
+    uses_hessian: ClassVar[bool] = True
 
     def start(self, it: Iterate) -> None:
         if it.has_limits and not (self.normal == "dogleg" and self.tangential == "exact" and it.H.is_identity):
@@ -41,7 +42,7 @@ class Decomposition(Method):
         v = self.v
         radius = self.omega * norm(it.J.transpose_times(it.violation, self.Jtc))
         if it.has_limits:  # This damping keeps a step within the radius.
-            return it._region.normal_step(1.0 / np.sqrt(self.omega), radius, v)
+            return it.region.normal_step(1.0 / np.sqrt(self.omega), radius, v)
         if radius == 0.0:
             return fill(0.0, v)
         if self.normal == "dogleg":

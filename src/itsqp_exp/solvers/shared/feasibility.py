@@ -35,13 +35,13 @@ def off_bounds(it: Iterate, share: float) -> Vector:
 class Feasibility(Record):
     """Levenberg and Marquardt's method on the constraints' violations, within the bounds. It draws no sample.
 
-    Rows count by their distances, so the constraints' units do not matter; lengths are in `steps.units`. After
+    Rows count by their distances, so the constraints' units do not matter; lengths are in `steps.scales`. After
     `restore`, `steps` holds J at the point, `c` the values, and `distance` the norm of the rows' distances.
     """
 
     def __init__(self, it: Iterate, steps: Polyhedron | None = None) -> None:
         self.steps = steps or polyhedron_for(it.J)
-        self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()
+        self.lower, self.upper = it.region.lower.copy(), it.region.upper.copy()
         self.margins = np.zeros(it.m + it.n)  # By which the limits count as widened.
         self.c, self.other_c, self.work = np.zeros((3, it.m))
         self.p, self.trial, self.zero = np.zeros((3, it.n))
@@ -55,15 +55,15 @@ class Feasibility(Record):
         pick(side, self.lower, self.upper, self.upper, self.upper)
 
     def release(self, it: Iterate) -> None:
-        add_scaled(it._region.lower, -1.0, self.margins, self.lower)
-        add_scaled(it._region.upper, 1.0, self.margins, self.upper)
+        add_scaled(it.region.lower, -1.0, self.margins, self.lower)
+        add_scaled(it.region.upper, 1.0, self.margins, self.upper)
 
     def violation(self, c: Vector, own_units: bool) -> float:
         outside = excess(c, self.lower[: c.size], self.upper[: c.size], self.work)
         return norm(outside if own_units else divide(outside, self.steps.lengths, outside))
 
     def length(self, p: Vector) -> float:
-        return norm(divide(p, self.steps.units, self.trial))
+        return norm(divide(p, self.steps.scales, self.trial))
 
     @compiled_once
     def restore(self, it: Iterate, x: Vector, reach: float, max_steps: int) -> None:
@@ -85,7 +85,7 @@ class Feasibility(Record):
                 p = steps.nearest(self.zero, self.p)
             else:
                 p = steps.damped(max(LEAST_DAMPING, self.damping) * slope, self.own_units, self.p)
-            linearized = add_scaled(self.c, 1.0, it._other_J.times(p, self.other_c), self.other_c)
+            linearized = add_scaled(self.c, 1.0, it.trial_J.times(p, self.other_c), self.other_c)
             promise, needed = (
                 before - self.violation(linearized, self.own_units),
                 SOME if self.length(p) <= reach else NEARLY_ALL,
@@ -94,7 +94,7 @@ class Feasibility(Record):
             if not promise > (SOME if is_unresolved else STALLED) * before:
                 return False
             trial = add_scaled(x, 1.0, p, self.trial)
-            pick(steps.side[it.m :], self.lower[it.m :], self.upper[it.m :], trial, trial)
+            pick(steps.working_set[it.m :], self.lower[it.m :], self.upper[it.m :], trial, trial)
             gain = before - self.violation(it.constraints_at(trial, self.other_c), self.own_units)
             if gain >= needed * promise:
                 clip(trial, self.lower[it.m :], self.upper[it.m :], x)

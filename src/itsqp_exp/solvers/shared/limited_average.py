@@ -27,10 +27,10 @@ class LimitedAverage(Record):
     def __init__(self, it: Iterate, starts: tuple[float, ...] = STARTS, feasibility: Feasibility | None = None) -> None:
         self.sums, self.noise = TailAverage(it.n, it.budget, starts), NoiseMeter(it.n)
         self.feasibility = feasibility or Feasibility(it)
-        self.units = self.feasibility.steps.units
+        self.units = self.feasibility.steps.scales
         self.previous_x, self.recent_x = it.x.copy(), it.x.copy()
         self.last_g, self.recent_g, self.best_x, self.g, self.d = np.zeros((5, it.n))
-        self.side = np.zeros(it.m + it.n)
+        self.working_set = np.zeros(it.m + it.n)
         self.stride, self.error = 0.0, np.inf  # The recent length of a step, and the best squared error so far.
         self.scatter, self.covariance = 0.0, 0.0  # Of recent iterates: with themselves, and with their gradients.
 
@@ -72,7 +72,7 @@ class LimitedAverage(Record):
         self.settle(it)
 
     def settle(self, it: Iterate) -> None:
-        self.feasibility.hold(it, self.side)
+        self.feasibility.hold(it, self.working_set)
         self.feasibility.pull_back(it, copy(self.best_x, it.x), 1.0, PULL_BACK_STEPS)
 
     @compiled_once
@@ -83,18 +83,18 @@ class LimitedAverage(Record):
         slope = multiply(g, units, self.d)
         time = self.horizon(norm(slope))
         steps.load(it.J)
-        steps.centre(clip(it.c, it.c_lower, it.c_upper, self.feasibility.c), it.x, it._region.lower, it._region.upper)
+        steps.centre(clip(it.c, it.c_lower, it.c_upper, self.feasibility.c), it.x, it.region.lower, it.region.upper)
         d = divide(steps.nearest(scaled(-time, multiply(slope, units, self.d), self.d), self.d), units, self.d)
-        free = max(1.0, it.n - dot(steps.side, steps.side))
+        free = max(1.0, it.n - dot(steps.working_set, steps.working_set))
         # The second term is the expected square of the largest entry of the noise that is left.
         error = (norm_inf(d) / time) ** 2 + (1.0 + 2.0 * np.log(free)) * self.noise.variance / (it.n * length)
         if error < self.error:
             self.error, self.sums.chosen = error, length
             copy(it.x, self.best_x)
             for i in range(it.m + it.n):
-                gap = steps.upper[i] if steps.side[i] > 0.0 else -steps.lower[i]
+                gap = steps.upper[i] if steps.working_set[i] > 0.0 else -steps.lower[i]
                 is_near = gap <= BOUNCE * self.stride * (steps.lengths[i] if i < it.m else units[i - it.m])
-                self.side[i] = steps.side[i] if is_near else 0.0
+                self.working_set[i] = steps.working_set[i] if is_near else 0.0
 
     def horizon(self, slope: float) -> float:
         """The size of the step that finds the pressed limits. Beyond Newton's, it would reach some that are not."""

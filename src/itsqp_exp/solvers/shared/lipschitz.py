@@ -81,7 +81,7 @@ class Lipschitz(Record):
         return add_scaled(it.x, factor, direction, self.x)
 
     def room(self, it: Iterate, factor: float, direction: Vector) -> float:
-        return norm(add_scaled(it._region.inside(add_scaled(it.x, factor, direction, self.g)), -1.0, it.x, self.g))
+        return norm(add_scaled(it.region.inside(add_scaled(it.x, factor, direction, self.g)), -1.0, it.x, self.g))
 
     def change(self, it: Iterate, x: Vector, g: Vector) -> Vector:
         """The gradient at x less g. The same sample at both ends: independent ones would measure the noise."""

@@ -14,14 +14,14 @@ from itsqp_exp.native.record import Record, Vector, compiled_as, compiled_once
 EPSILON = float(np.finfo(float).eps)
 
 
-class Equalities(Record):
+class EqualityRegion(Record):
     """c = 0. x, c and J are the iterate's own; `lower` and `upper` hold the limits on c, then those on x."""
 
     def __init__(self, x: Vector, c: Vector, J: Jacobian, lower: Vector, upper: Vector) -> None:
         self.x, self.c, self.J, self.lower, self.upper = x, c, J, lower, upper
         self.work_n, self.work_m = np.zeros(J.n), np.zeros(J.m)
 
-    def another(self) -> "Equalities":
+    def another(self) -> "EqualityRegion":
         """The same region, with a memory of active limits of its own."""
         return type(self)(self.x, self.c, self.J, self.lower, self.upper)
 
@@ -43,7 +43,7 @@ class Equalities(Record):
     def project_tangent(self, d: Vector, v: Vector, out: Vector) -> Vector:
         return self.J.project(d, out)
 
-    def along_face(self, d: Vector, out: Vector) -> Vector:
+    def project_null_space(self, d: Vector, out: Vector) -> Vector:
         """d less its parts along the limits that held the last `project_tangent`."""
         return self.J.project(d, out)
 
@@ -68,7 +68,7 @@ def snap(x: Vector, origin: Vector, share: float, lower: Vector, upper: Vector) 
     np.copyto(x, np.where(below <= above, lower, upper), where=(np.minimum(below, above) <= slack) & (slack < np.inf))
 
 
-class Limits(Equalities):
+class InequalityRegion(EqualityRegion):
     """Bounds and inequalities too. Normal and tangential steps each start from their own last active set."""
 
     def __init__(self, x: Vector, c: Vector, J: Jacobian, lower: Vector, upper: Vector) -> None:
@@ -111,8 +111,8 @@ class Limits(Equalities):
             self.tangent.load(self.J)
         return self.tangent
 
-    def along_face(self, d: Vector, out: Vector) -> Vector:
-        return self.tangent_space().along_face(d, out)
+    def project_null_space(self, d: Vector, out: Vector) -> Vector:
+        return self.tangent_space().project_null_space(d, out)
 
     @compiled_once
     def normal_step(self, damping: float, radius: float, out: Vector) -> Vector:

@@ -50,7 +50,7 @@ class SampledAverage(Record):
     def __init__(self, it: Iterate) -> None:
         self.long, self.middle, self.short = Window(it, LONG), Window(it, MIDDLE), Window(it, SHORT)
         self.steps, self.noise = polyhedron_for(it.J, it.has_limits), NoiseMeter(it.n)
-        self.lower, self.upper = it._region.lower.copy(), it._region.upper.copy()  # Equal where a limit holds the mean.
+        self.lower, self.upper = it.region.lower.copy(), it.region.upper.copy()  # Equal where a limit holds the mean.
         self.d, self.c = np.zeros(it.n), np.zeros(it.m)
         self.count, self.chosen, self.error = 0, 1, np.inf  # `chosen` is the length of the window that was used.
 
@@ -71,7 +71,7 @@ class SampledAverage(Record):
         """Move `it.x` to the window's point, if that is the best so far."""
         if window.count < 2:
             return
-        steps, lower, upper = self.steps, it._region.lower, it._region.upper
+        steps, lower, upper = self.steps, it.region.lower, it.region.upper
         time = max(SMALL, BOUNCE * np.sqrt(window.x_scatter)) / max(SMALL, norm(window.g))
         steps.load(window.J)
         steps.centre(clip(window.c, it.c_lower, it.c_upper, self.c), window.x, lower, upper)
@@ -82,9 +82,9 @@ class SampledAverage(Record):
         error = slope**2 + (1.0 + 2.0 * np.log(it.n)) * variance / window.count
         if error < self.error:
             self.error, self.chosen = error, window.count
-            pick(steps.side, lower, upper, lower, self.lower)
-            pick(steps.side, lower, upper, upper, self.upper)
-            copy(it._region.inside(add_scaled(window.x, 1.0, self.pull(window), self.d)), it.x)
+            pick(steps.working_set, lower, upper, lower, self.lower)
+            pick(steps.working_set, lower, upper, upper, self.upper)
+            copy(it.region.inside(add_scaled(window.x, 1.0, self.pull(window), self.d)), it.x)
 
     def pull(self, window: Window) -> Vector:
         """A damped step, then another for only what that one removes. This squares the share of a spurious rank."""

@@ -34,7 +34,7 @@ class Face(Record):
 
     def part(self, g: Vector, out: Vector) -> Vector:
         """What the active limits cannot balance of a gradient."""
-        return self.limits.along_face(multiply(g, self.scales, out), out)
+        return self.limits.project_null_space(multiply(g, self.scales, out), out)
 
     @compiled_once
     def score(self, g: Vector) -> float:
@@ -52,4 +52,4 @@ class Face(Record):
     def write_projector(self, P: Vector) -> None:
         for j in range(self.work.size):
             fill(0.0, self.work)[j] = 1.0
-            self.limits.along_face(self.work, P[j])
+            self.limits.project_null_space(self.work, P[j])

@@ -49,7 +49,7 @@ class Guide(Record):
 
     def __init__(self, it: Iterate) -> None:
         self.feasibility, self.here, self.trial = Feasibility(it), Position(it.m, it.n), Position(it.m, it.n)
-        self.sizes, self.work, self.x0 = self.feasibility.steps.units, np.zeros(it.n), it.x.copy()
+        self.sizes, self.work, self.x0 = self.feasibility.steps.scales, np.zeros(it.n), it.x.copy()
         self.starts, self.share = 0, 0.0  # The share is positive in a slow approach.
 
     def leave_bounds(self, it: Iterate) -> None:
@@ -66,7 +66,7 @@ class Guide(Record):
         """For an x0 where the gradient is not finite. `it.x` becomes NaN once the attempts are spent."""
         if self.starts == len(RESTARTS):
             return fill(np.nan, it.x)
-        it.x = it._region.inside(self.near(it, self.x0, RESTARTS[self.starts]))
+        it.x = it.region.inside(self.near(it, self.x0, RESTARTS[self.starts]))
         self.starts += 1
         self.leave_bounds(it)
         return it.x
@@ -99,7 +99,7 @@ class Guide(Record):
     def approach_slowly(self, it: Iterate) -> None:
         """Where the gradient is not finite at the first feasible point: go back to x0, and close in by margins."""
         if self.is_approaching():
-            it.x, it._moved = fill(np.nan, self.work), True
+            it.x, it.moved = fill(np.nan, self.work), True
         self.share = FIRST_SHARE
         self.feasibility.restore(it, copy(self.x0, self.trial.x), 0.0, 0)
         self.note_trial(it)
@@ -137,7 +137,7 @@ class Guide(Record):
     def note_trial(self, it: Iterate) -> None:
         """Complete `trial` after a restoration."""
         feasibility, trial = self.feasibility, self.trial
-        it._other_J.write_to(trial.J)
+        it.trial_J.write_to(trial.J)
         feasibility.release(it)
         copy(feasibility.c, trial.c)
         trial.distance, trial.violation = feasibility.violation(trial.c, False), feasibility.violation(trial.c, True)
@@ -146,7 +146,7 @@ class Guide(Record):
     def bend(self, it: Iterate, end: Vector, side: Vector, length: float) -> bool:
         """Put `trial` on the limits with these sides, near the `end` of a step of this length, if that can be."""
         feasibility, here, trial = self.feasibility, self.here, self.trial
-        copy(it._region.inside(end), trial.x)
+        copy(it.region.inside(end), trial.x)
         if it.m == 0:
             return True
         feasibility.hold(it, side)

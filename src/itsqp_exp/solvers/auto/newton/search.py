@@ -42,12 +42,11 @@ class NewtonSearch(Record):
         self.u, self.alpha, self.beta, self.done = u, np.nan, np.nan, False
         self.batch.begin(it.x, 2)
         if not it.H.is_identity:  # The caller's Hessian stands in for surveys, until a gradient contradicts it.
-            it._model.update_matrices(it._region.inside(it.x), it.H, it.M)
-            self.estimate.metric.start_from(np.array([it.H.times(row, np.empty(it.n)) for row in np.eye(it.n)]))
+            self.estimate.metric.start_from(it.hessian_at(it.x))
             self.referee.is_accurate, self.pace.surveyed_count = True, np.inf
 
     def step(self, it: Iterate) -> None:
-        it._moved = False
+        it.moved = False
         if self.batch.add(it.sample_at(self.batch.point, self.batch.g)):
             self.after_batch(it)
 
@@ -82,7 +81,7 @@ class NewtonSearch(Record):
 
     def move(self, it: Iterate) -> None:
         self.guide.accept()
-        it.x, it._moved = self.guide.here.x, True
+        it.x, it.moved = self.guide.here.x, True
         if self.noise.is_random:
             self.units.grow(it.x)
         self.units.renew(it, it.x, self.noise)
@@ -91,7 +90,7 @@ class NewtonSearch(Record):
     def open(self, it: Iterate) -> None:
         """Learn the noise and the units at x0, and go to the constraints."""
         batch, wanted = self.batch, min(2 * PAIRS, int(OPENING_SHARE * it.budget))
-        it._moved = True
+        it.moved = True
         if not batch.is_finite:
             self.sample(OPENING, self.guide.start_elsewhere(it), 2)
         elif norm_inf(batch.squares) > 0.0 and batch.count < wanted:
@@ -187,7 +186,7 @@ class NewtonSearch(Record):
         if self.is_escape:
             add_scaled(g, wanted if slope > 0.0 else -wanted, divide(curvature.axes[0], sizes, np.empty(it.n)), g)
         self.subproblem.solve(it, self.guide, self.estimate.metric, g, radius)
-        self.face.take(self.guide.here.J, self.subproblem.side, self.units.scales)
+        self.face.take(self.guide.here.J, self.subproblem.working_set, self.units.scales)
 
     @compiled_once
     def place_trial(self, it: Iterate) -> None:
@@ -196,7 +195,7 @@ class NewtonSearch(Record):
         for _ in range(BENDS):
             if not np.isfinite(sub.length):
                 break
-            if guide.bend(it, sub.endpoint(it, guide.here.x), sub.side, sub.length):
+            if guide.bend(it, sub.endpoint(it, guide.here.x), sub.working_set, sub.length):
                 return
             radius = referee.radius
             referee.shrink(UNBENT * min(radius, sub.length), False)
@@ -226,7 +225,7 @@ class NewtonSearch(Record):
         if not (self.parts.surveys and norm_inf(self.guide.sizes) < HUGE):
             return False
         survey.plan(
-            self.guide, self.subproblem.side, self.estimate, self.noise, self.referee.radius, self.pace.repeats()
+            self.guide, self.subproblem.working_set, self.estimate, self.noise, self.referee.radius, self.pace.repeats()
         )
         if survey.count > 0:
             self.sample(PROBING, survey.aim(it), survey.repeats)

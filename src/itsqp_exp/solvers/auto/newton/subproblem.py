@@ -27,7 +27,7 @@ class Subproblem(Record):
         self.bounded = np.flatnonzero(np.isfinite(it.x_lower) | np.isfinite(it.x_upper))
         self.steps = ActiveSet(it.m + self.bounded.size, it.n)
         self.steps.lower[:], self.steps.upper[:] = -np.inf, np.inf
-        self.side, self.y = np.zeros((2, it.m + it.n))
+        self.working_set, self.y = np.zeros((2, it.m + it.n))
         self.examples = np.zeros((EXAMPLES, it.n))
         self.s, self.w, self.g, self.work = np.zeros((4, it.n))
         self.known, self.is_first = np.zeros(it.m + it.n), True
@@ -104,21 +104,21 @@ class Subproblem(Record):
         self.gain = dot(self.w, self.w)
         for i in range(steps.m):
             k = i if i < m else m + self.bounded[i - m]
-            self.side[k] = 1.0 if steps.lower[i] == steps.upper[i] else steps.side[i]
-            self.y[k] = steps.y[i] + self.known[k] if self.side[k] != 0.0 else 0.0
-            if self.side[k] != 0.0:
-                self.gain += self.y[k] * (steps.upper[i] if self.side[k] > 0.0 else steps.lower[i])
+            self.working_set[k] = 1.0 if steps.lower[i] == steps.upper[i] else steps.working_set[i]
+            self.y[k] = steps.y[i] + self.known[k] if self.working_set[k] != 0.0 else 0.0
+            if self.working_set[k] != 0.0:
+                self.gain += self.y[k] * (steps.upper[i] if self.working_set[k] > 0.0 else steps.lower[i])
 
     def endpoint(self, it: Iterate, x: Vector) -> Vector:
         """x + s, exactly on the bounds that hold it; valid until the next call of any method."""
-        return pick(self.side[it.m :], it.x_lower, it.x_upper, add_scaled(x, 1.0, self.s, self.work), self.work)
+        return pick(self.working_set[it.m :], it.x_lower, it.x_upper, add_scaled(x, 1.0, self.s, self.work), self.work)
 
     @compiled_once
     def chance_gain(self, metric: Metric, noise: Noise, deviations: float) -> float:
         """The gain that the noise of one sample promises only at that many standard deviations."""
         for i in range(noise.count()):
             w = rows_times(metric.basis, noise.example(i, self.work), self.examples[i])
-            self.steps.along_face(w, w)
+            self.steps.project_null_space(w, w)
         return chance_limit(self.examples, noise.count(), deviations)
 
     def scatter(self, metric: Metric, units: Vector, noise: Noise) -> tuple[Vector, float]:

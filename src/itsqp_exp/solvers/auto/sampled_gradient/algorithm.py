@@ -36,7 +36,7 @@ class SampledDescent(Record):
     def __init__(self, it: Iterate, beta: float, stability: bool, momentum: bool, u: Vector, v: Vector) -> None:
         if not it.H.is_identity:
             raise Refusal("With sampled constraints, only metric=learned uses a Hessian; leave it out.")
-        it._draws_constraints = False
+        it.draws_constraints = False
         self.sizes, self.noise = StepSizes(it.n, beta * BATCH**0.5, stability, momentum), NoiseMeter(it.n)
         self.steps, self.average = polyhedron_for(it.J, it.has_limits), SampledAverage(it)
         self.J, self.batch_J = it.new_jacobian(), it.new_jacobian()
@@ -48,7 +48,7 @@ class SampledDescent(Record):
         self.alpha, self.beta, self.done = np.nan, np.nan, False
 
     def step(self, it: Iterate) -> None:
-        it._moved = False
+        it.moved = False
         self.take_sample(it)
         if self.count == BATCH:
             self.count = 0
@@ -85,12 +85,12 @@ class SampledDescent(Record):
         add_scaled(it.x, 1.0, scaled(RETREAT, self.d, self.d), self.point)
         fill(0.0, self.velocity)
         if self.retreats > MAX_RETREATS:
-            it.x, it._moved = fill(np.nan, self.work), True
+            it.x, it.moved = fill(np.nan, self.work), True
 
     @compiled_once
     def learn(self, it: Iterate) -> None:
         """Bring the means to the batch's point; c by the trapezoidal rule."""
-        self.retreats, self.moves, it.x, it._moved = 0, self.moves + 1, self.point, True
+        self.retreats, self.moves, it.x, it.moved = 0, self.moves + 1, self.point, True
         self.average.add(it.x, self.g, self.batch_c, self.batch_J, it.k)
         share = 1.0
         if self.moves > 1 and self.variance > 0.0:
@@ -112,7 +112,7 @@ class SampledDescent(Record):
         """The step near z that nearly meets the linearized limits from these values. `work_m` gets its multipliers."""
         steps, damping = self.steps, self.damping(factor)
         reached = add_scaled(c, 1.0, self.J.times(z, self.work_m), self.sample_c)
-        steps.centre(reached, add_scaled(it.x, 1.0, z, self.work), it._region.lower, it._region.upper)
+        steps.centre(reached, add_scaled(it.x, 1.0, z, self.work), it.region.lower, it.region.upper)
         add_scaled(reached, 1.0, self.J.times(steps.damped(damping, False, self.work), self.work_m), reached)
         divide(excess(reached, it.c_lower, it.c_upper, self.work_m), (damping * steps.lengths) ** 2, self.work_m)
         return add_scaled(z, 1.0, self.work, out)
@@ -143,8 +143,8 @@ class SampledDescent(Record):
         if normal > FEASIBLE_FIRST * MAX_REACH * size:
             self.project(it, self.c, fill(0.0, self.velocity), TOWARD, self.d)
         self.alpha = min(1.0, 2.0 * MAX_REACH * size / (norm(self.d) + TINY))
-        copy(it._region.inside(add_scaled(it.x, self.alpha, self.d, self.point)), self.point)
-        it._other_J.times(add_scaled(self.point, -1.0, it.x, self.d), self.rise)
+        copy(it.region.inside(add_scaled(it.x, self.alpha, self.d, self.point)), self.point)
+        it.trial_J.times(add_scaled(self.point, -1.0, it.x, self.d), self.rise)
 
     @compiled_once
     def finish(self, it: Iterate) -> None:
@@ -156,7 +156,7 @@ class SampledDescent(Record):
             pick(self.is_noisy, self.c, clip(self.c, lower[: it.m], upper[: it.m], self.work_m), self.c, self.c)
             self.steps.centre(self.c, it.x, lower, upper)
             if np.isfinite(norm(self.steps.damped(LEAST_DAMPING, False, self.d))):
-                it.x = it._region.inside(add_scaled(it.x, 1.0, self.d, self.d))
+                it.x = it.region.inside(add_scaled(it.x, 1.0, self.d, self.d))
 
     def effective_samples(self) -> float:
         return BATCH * self.average.chosen

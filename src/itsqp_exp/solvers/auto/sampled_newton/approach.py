@@ -32,7 +32,7 @@ class Approach(Record):
         self.restart(it, guide)
 
     def restart(self, it: Iterate, guide: Guide) -> None:
-        copy(it._region.inside(guide.near(it, self.x0, RESTARTS[self.attempt])), self.point)
+        copy(it.region.inside(guide.near(it, self.x0, RESTARTS[self.attempt])), self.point)
         self.track.clear()
         self.attempt, self.began, self.stalls = self.attempt + 1, it.k, 0
         self.damping, self.reach, self.count = 0.0, np.sqrt(it.n), 4 * LEAST_BATCH

@@ -34,8 +34,8 @@ class Pilot(Record):
 
     def hold(self, it: Iterate, side: Vector) -> None:
         """Treat the limits with these sides as equalities."""
-        pick(side, it._region.lower, it._region.upper, it._region.lower, self.lower)
-        pick(side, it._region.lower, it._region.upper, it._region.upper, self.upper)
+        pick(side, it.region.lower, it.region.upper, it.region.lower, self.lower)
+        pick(side, it.region.lower, it.region.upper, it.region.upper, self.upper)
 
     def distance_of(self, c: Vector) -> float:
         """By the rows' lengths at the last `aim`."""
@@ -65,7 +65,7 @@ class Pilot(Record):
         steps, m = self.steps, self.c.size
         self.measure(track)
         self.rank.resolve(track, self.sizes, self.is_equality, self.is_near, self.violations)
-        copy(self.sizes, steps.units)
+        copy(self.sizes, steps.scales)
         for _ in range(TRIALS):
             steps.centre(track.c, track.x, self.lower, self.upper)
             for i in range(m):
@@ -80,7 +80,7 @@ class Pilot(Record):
             if not self.length > reach:
                 break
             damping = max(FIRST_DAMPING, DAMPING_FACTOR * damping)
-        pick(steps.side[m:], self.lower[m:], self.upper[m:], add_scaled(track.x, 1.0, self.p, self.x), self.x)
+        pick(steps.working_set[m:], self.lower[m:], self.upper[m:], add_scaled(track.x, 1.0, self.p, self.x), self.x)
         clip(self.x, self.lower[m:], self.upper[m:], self.x)
         add_scaled(track.c, 1.0, rows_times(track.J, self.p, self.c), self.c)
         return damping

@@ -47,7 +47,7 @@ class SampledSearch(NewtonSearch):
 
     def __init__(self, it: Iterate, stopping: Stopping, u: Vector, parts: Parts) -> None:
         super().__init__(it, stopping, u, parts)
-        it._draws_constraints, parts.margins = False, False
+        it.draws_constraints, parts.margins = False, False
         survey, metric = CoupledSurvey(it), self.estimate.metric
         self.survey, self.estimate = survey, CoupledEstimate(self.estimate.y, survey.coupling)
         self.estimate.metric = metric  # It may hold the caller's Hessian.
@@ -55,14 +55,14 @@ class SampledSearch(NewtonSearch):
         # At the accepted point, along a trial's corrections, and with the present batch.
         self.track, self.path, self.candidate = (Track(it.m, it.n) for _ in range(3))
         self.approach = Approach(it, self.track, self.candidate, self.path, self.pilot)
-        self.y, self.side, self.work = np.zeros(it.m), np.zeros(it.m + it.n), np.zeros(it.n)
+        self.y, self.working_set, self.work = np.zeros(it.m), np.zeros(it.m + it.n), np.zeros(it.n)
         self.wanted, self.bends, self.bent, self.gap = 0, 0, 0.0, 0.0
         self.has_strayed, self.may_approach = False, 0
-        self.pilot.hold(it, self.side)
+        self.pilot.hold(it, self.working_set)
         self.reading.begin(it.x)
 
     def step(self, it: Iterate) -> None:
-        it._moved = False
+        it.moved = False
         batch, reading = self.batch, self.reading
         it.draw_constraints()
         J = it.jacobian_at(batch.point, reading.c)
@@ -105,7 +105,7 @@ class SampledSearch(NewtonSearch):
                 self.settle(it)
                 return
             self.judge(it)
-            if batch.is_finite and not it._moved:
+            if batch.is_finite and not it.moved:
                 self.track.stay(reading, self.guide.sizes)
                 self.correct(it)
             self.propose(it)
@@ -113,7 +113,7 @@ class SampledSearch(NewtonSearch):
     @compiled_once
     def open(self, it: Iterate) -> None:
         batch, wanted = self.batch, min(2 * PAIRS, int(OPENING_SHARE * it.budget))
-        it._moved = True
+        it.moved = True
         if not batch.is_finite:
             self.sample(OPENING, self.guide.start_elsewhere(it), 2)
         elif batch.count < wanted:
@@ -130,7 +130,7 @@ class SampledSearch(NewtonSearch):
         if approach.attempt > attempt:
             self.units.widen(approach.x0)
         if track.last_count:
-            it.x, it._moved = track.x, True
+            it.x, it.moved = track.x, True
         self.units.renew(it, it.x, self.noise)
         if is_over:
             self.may_approach = it.k + (it.k - approach.began) + self.pilot.is_off * int(PATIENCE * it.budget)
@@ -143,7 +143,7 @@ class SampledSearch(NewtonSearch):
         batch, trial = self.batch, self.guide.trial
         if batch.is_finite:
             self.estimate.pool.count = 0.0
-            fill(0.0, self.subproblem.side)
+            fill(0.0, self.subproblem.working_set)
             self.estimate.pool.add(trial.x, batch.mean(), trial.J, float(batch.count))
             self.move(it)
             self.propose(it)
@@ -156,18 +156,18 @@ class SampledSearch(NewtonSearch):
     def move(self, it: Iterate) -> None:
         self.path.move_to(self.reading, self.guide.sizes)
         self.track.assign(self.path)
-        it.x, it._moved = self.track.x, True
+        it.x, it.moved = self.track.x, True
         self.units.grow(it.x)
         self.units.renew(it, it.x, self.noise)
-        copy(self.subproblem.side, self.side)
+        copy(self.subproblem.working_set, self.working_set)
         self.correct(it)
 
     def correct(self, it: Iterate) -> None:
         pilot = self.pilot
-        pilot.hold(it, self.side)
+        pilot.hold(it, self.working_set)
         pilot.aim(self.track, 0.0, max(LEAST_REACH, self.referee.radius))
         if it.has_limits and pilot.is_off and pilot.falls_short():  # The held limits may stand in another one's way.
-            pilot.hold(it, fill(0.0, self.side))
+            pilot.hold(it, fill(0.0, self.working_set))
             pilot.aim(self.track, 0.0, max(LEAST_REACH, self.referee.radius))
         pilot.write(self.guide.here)
         gap = max(pilot.length, pilot.distance)
@@ -182,7 +182,7 @@ class SampledSearch(NewtonSearch):
             self.begin_landing(it)
             return
         if self.has_strayed and it.k > self.may_approach:
-            self.pilot.hold(it, fill(0.0, self.side))
+            self.pilot.hold(it, fill(0.0, self.working_set))
             self.approach.resume(it)
             self.sample(APPROACH, self.approach.point, self.approach.count)
             return
@@ -219,7 +219,7 @@ class SampledSearch(NewtonSearch):
     def endpoint(self, it: Iterate) -> Vector:
         if not np.isfinite(self.subproblem.length):
             self.subproblem.stay()
-        return it._region.inside(self.subproblem.endpoint(it, self.guide.here.x))
+        return it.region.inside(self.subproblem.endpoint(it, self.guide.here.x))
 
     @compiled_once
     def look(self, it: Iterate) -> bool:
@@ -228,7 +228,7 @@ class SampledSearch(NewtonSearch):
         if batch.is_finite:
             self.candidate.assign(self.path)
             self.candidate.move_to(self.reading, self.guide.sizes)
-            pilot.hold(it, self.subproblem.side)
+            pilot.hold(it, self.subproblem.working_set)
             pilot.measure(self.candidate)
             if pilot.is_off:
                 pilot.aim(self.candidate, 0.0, max(LEAST_REACH, length))

@@ -51,7 +51,7 @@ class Momentum(Record):
     @compiled_once
     def begin(self, it: Iterate, g: Vector, curvature: float) -> None:
         time = self.find_face(it, g)
-        self.noise.observe(self.tangents.along_face(self.user_metric.turn(it, self.descent, time), self.u), 0)
+        self.noise.observe(self.tangents.project_null_space(self.user_metric.turn(it, self.descent, time), self.u), 0)
         self.sizes.forget(FIRST_STEP / curvature if curvature > 0.0 and not self.user_metric.is_given else np.inf)
 
     @compiled_once
@@ -73,9 +73,9 @@ class Momentum(Record):
 
     def follow_face(self, it: Iterate, beta: float, mu: float) -> None:
         """Keep what the new face leaves of the gradient and of the step."""
-        u, coast = self.tangents.along_face(self.descent, self.u), copy(self.d, self.coast)
+        u, coast = self.tangents.project_null_space(self.descent, self.u), copy(self.d, self.coast)
         if it.has_limits:
-            self.tangents.along_face(self.d, coast)
+            self.tangents.project_null_space(self.d, coast)
         arrival = add_scaled(self.d, -1.0, coast, self.work)
         self.has_arrived = norm(arrival) > LEAST_SLOPE * norm(self.d)
         add_scaled(coast, -beta, u, coast)

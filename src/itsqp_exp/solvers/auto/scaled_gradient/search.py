@@ -47,7 +47,7 @@ class DiagonalSearch(Record):
     def step(self, it: Iterate) -> None:
         if self.has_gradient and self.retreats == 0:
             if self.survey.is_due(it):
-                it._moved = False
+                it.moved = False
                 if self.survey.sample(it):
                     self.take_units(it)
                 return
@@ -62,7 +62,7 @@ class DiagonalSearch(Record):
         survey, steps = self.survey, self.momentum.tangents.steps
         if np.abs(np.log(survey.units / self.units)).max() > NEW_UNITS:
             self.momentum.rescale(survey.units)
-            self.feasibility.steps.units = survey.units
+            self.feasibility.steps.scales = survey.units
         time = self.momentum.find_face(it, self.g)
         scaled(1.0 / time, steps.y[: it.m], survey.y)
         survey.row_lengths = steps.lengths
@@ -82,7 +82,7 @@ class DiagonalSearch(Record):
             momentum.begin(it, self.g, self.survey.curvature)
         self.average.add(it.x, self.g, it.k)
         d = momentum.propose(it, self.g, self.average.noise.variance / it.n)
-        it._region.snap(add_scaled(it.x, 1.0, multiply(d, self.units, self.work), self.trial), it.x, ROUNDING)
+        it.region.snap(add_scaled(it.x, 1.0, multiply(d, self.units, self.work), self.trial), it.x, ROUNDING)
         self.alpha, self.beta, self.is_new_ground = 1.0, momentum.beta, momentum.has_arrived
         if it.m == 0 or not np.isfinite(momentum.length):
             return
@@ -137,7 +137,7 @@ class DiagonalSearch(Record):
         self.momentum.tangents.open_bounds(it, self.trial, g)
         self.momentum.tangents.release()
         add_scaled(it.x, RETREAT, add_scaled(self.trial, -1.0, it.x, self.trial), self.trial)
-        self.alpha, self.retreats, it._moved = RETREAT * self.alpha, self.retreats + 1, False
+        self.alpha, self.retreats, it.moved = RETREAT * self.alpha, self.retreats + 1, False
         self.is_new_ground = True
 
     def constraint_sizes(self, it: Iterate) -> float:

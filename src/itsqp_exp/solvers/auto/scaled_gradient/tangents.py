@@ -19,7 +19,7 @@ class Tangents(Record):
 
     def __init__(self, it: Iterate) -> None:
         self.steps = polyhedron_for(it.J, it.has_limits)
-        self.units, self.version = self.steps.units, -1
+        self.units, self.version = self.steps.scales, -1
         self.pressure, self.most, self.least = np.zeros((3, it.m + it.n))
         self.room = np.ones(it.n)  # Less than 1 for a variable on whose bound a function is not finite.
         self.c, self.z = np.zeros(it.m), np.zeros(it.n)
@@ -34,21 +34,21 @@ class Tangents(Record):
         if self.version != it.J.version:
             self.version = it.J.version
             steps.load(it.J)
-        steps.centre(clip(it.c, it.c_lower, it.c_upper, self.c), it.x, it._region.lower, it._region.upper)
+        steps.centre(clip(it.c, it.c_lower, it.c_upper, self.c), it.x, it.region.lower, it.region.upper)
         multiply(steps.lower[m:], self.room, steps.lower[m:])
         multiply(steps.upper[m:], self.room, steps.upper[m:])
 
     def nearest(self, z: Vector, out: Vector) -> Vector:
         return divide(self.steps.nearest(multiply(z, self.units, self.z), out), self.units, out)
 
-    def along_face(self, z: Vector, out: Vector) -> Vector:
-        return divide(self.steps.along_face(multiply(z, self.units, self.z), out), self.units, out)
+    def project_null_space(self, z: Vector, out: Vector) -> Vector:
+        return divide(self.steps.project_null_space(multiply(z, self.units, self.z), out), self.units, out)
 
     @compiled_once
     def press(self, it: Iterate, z: Vector, most: float) -> Vector:
         """Replace z by the step nearest to it plus the pressure. Each limit keeps at most `most` of pressure."""
         if not it.has_limits:
-            return self.along_face(z, z)
+            return self.project_null_space(z, z)
         m, steps = it.m, self.steps
         self.nearest(self.add_pressure(it, z), z)
         copy(steps.lengths, self.most[:m])

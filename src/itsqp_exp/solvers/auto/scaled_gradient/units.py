@@ -87,7 +87,7 @@ class Survey(Record):
         """A random corner of the cloud, within the bounds."""
         offset = np.sign(draw_normal(it.rng, self.work)) * self.units
         corner = add_scaled(it.x, RADIUS * self.narrowing * self.typical_size(it), offset, self.work)
-        return copy(it._region.inside(corner), self.probe)
+        return copy(it.region.inside(corner), self.probe)
 
     def close(self, it: Iterate) -> None:
         self.round, self.failures, self.is_first = self.sizes.size - LATER_ROUNDS, 0, False

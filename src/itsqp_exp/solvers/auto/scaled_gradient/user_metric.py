@@ -32,7 +32,7 @@ class UserMetric(NoUserMetric):
         self.signs = np.sign(it.rng.standard_normal(it.n))
 
     def project(self, g: Vector, out: Vector) -> Vector:
-        return self.tangents.along_face(g, out)
+        return self.tangents.project_null_space(g, out)
 
     def times(self, p: Vector, out: Vector) -> Vector:
         units = self.tangents.units
@@ -41,7 +41,7 @@ class UserMetric(NoUserMetric):
     def turn(self, it: Iterate, descent: Vector, size: float) -> Vector:
         d, work = np.zeros((2, it.n))
         self.gain = norm(self.signs) / (norm(self.times(self.signs, work)) or norm(self.signs))
-        direction, side, tried = self.gain * descent, self.tangents.steps.side, set()
+        direction, side, tried = self.gain * descent, self.tangents.steps.working_set, set()
         for _ in range(MAX_FACES):
             if it.has_limits:
                 d = self.tangents.nearest(self.tangents.add_pressure(it, size * direction), d) / size

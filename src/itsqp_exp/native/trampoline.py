@@ -11,8 +11,8 @@ from itsqp_exp.native.record import Record, compiled_as
 RAISED = -1  # What a program's entry returns in place of True or False.
 
 
-class Box(Record):
-    """Holds a record with an `advance(int) -> bool`, or None. Every box has the same layout.
+class Trampoline(Record):
+    """Holds a record with an `advance(int) -> bool`, or None. Every trampoline has the same layout.
 
     The content becomes a program of its own. `link` fills in its `entry`, and the `address` of its image.
     """
@@ -35,11 +35,11 @@ def _call_entry(typing_context: Any, entry: Any, address: Any, argument: Any) ->
     return types.int64(types.int64, types.int64, types.int64), emit
 
 
-def _advance_box(box: Box, argument: int) -> None:
-    if _call_entry(box.entry, box.address, argument) == RAISED:
+def _advance_through(trampoline: Trampoline, argument: int) -> None:
+    if _call_entry(trampoline.entry, trampoline.address, argument) == RAISED:
         raise RuntimeError
 
 
-@compiled_as(_advance_box)
-def advance_box(box: Box, argument: int) -> None:
-    box.content.advance(argument)
+@compiled_as(_advance_through)
+def advance_through(trampoline: Trampoline, argument: int) -> None:
+    trampoline.content.advance(argument)
