@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.special import xlogy
 
 from itsqp_exp import minimize
-from itsqp_exp.interface.precision import with_redundancy_restored
+from itsqp_exp.linalg.inexact_rank import with_redundancy_restored
 
 TARGET = np.array([2.0, -1.0, 0.25, 3.0])
 

@@ -13,7 +13,7 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.interface.arguments import DIFFERENCES, as_matrix, as_vector
 from itsqp_exp.interface.box import Box
 from itsqp_exp.interface.differences import STEP, Differences
-from itsqp_exp.interface.precision import RESOLUTION, with_redundancy_restored
+from itsqp_exp.linalg.inexact_rank import RESOLUTION, with_redundancy_restored
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.limits import read_limits
 from itsqp_exp.problems.variation import varies

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.interface.precision import without_spurious_rank
 from itsqp_exp.interface.task import Task
+from itsqp_exp.linalg.inexact_rank import without_spurious_rank
 from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
 from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.linalg.qp.choice import polyhedron_for

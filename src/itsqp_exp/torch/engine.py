@@ -10,7 +10,7 @@ from torch import Tensor
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import prepare
 from itsqp_exp.errors import InputError
-from itsqp_exp.interface.precision import without_spurious_rank
+from itsqp_exp.linalg.inexact_rank import without_spurious_rank
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.solvers.registry import make_method

@@ -1,16 +1,16 @@
-"""Keeps redundant constraints redundant when their Jacobian is known only roughly."""
+"""Keeps redundant constraints redundant when their Jacobian comes from finite differences or in low precision."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix
 
 # With rows of length 1, smaller singular values are the error of finite differences or of float32.
 RESOLUTION = 1e-6
 
 
-def without_spurious_rank(J: Vector, resolution: float = RESOLUTION) -> Vector:
-    """J less its singular values below `resolution`. Kept, they would forbid directions that are free."""
+def without_spurious_rank(J: Matrix, resolution: float = RESOLUTION) -> Matrix:
+    """J less its singular values below `resolution`. Kept, they would remove directions from its null space."""
     if len(J) < 2 or not np.isfinite(J).all():
         return J
     lengths = np.maximum(np.linalg.norm(J, axis=1, keepdims=True), 1e-300)
@@ -19,7 +19,7 @@ def without_spurious_rank(J: Vector, resolution: float = RESOLUTION) -> Vector:
     return J if real.all() else lengths * (left[:, real] * values[real] @ right[real])
 
 
-def with_redundancy_restored(J: Vector, is_equality: NDArray[np.bool_], resolution: float = RESOLUTION) -> Vector:
+def with_redundancy_restored(J: Matrix, is_equality: NDArray[np.bool_], resolution: float = RESOLUTION) -> Matrix:
     """The equalities lose their spurious rank, and an inequality that they nearly imply is put into their span.
 
     Other inequalities stay as they are: however many or parallel, they forbid no direction both ways.
