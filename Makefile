@@ -18,9 +18,10 @@ run: .venv/.installed ## a small comparison of the paper's three solvers, and it
 test: .venv/.installed-dev ## all tests
 	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
-lint: .venv/.installed-dev ## ruff and mypy
+lint: .venv/.installed-dev ## ruff, the layers of imports, and mypy
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
+	.venv/bin/lint-imports --no-cache --no-logo
 	$(PY) -m mypy
 
 figures: .venv/.installed ## figures, tables and the report, from whatever has been run

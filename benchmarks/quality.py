@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from itsqp_exp import InputError, Problem, Refusal, Settings, load_problem, make_method, solve
+from itsqp_exp.criteria import FEASIBLE
 from itsqp_exp.problems import catalogue, s2mpj
 from itsqp_exp.problems.selection import HALVES, Selection
 from itsqp_exp.problems.sets import select
-from itsqp_exp.scoring.criteria import FEASIBLE
 
 RULES = ("inequalities", "bounds")
 NOISES = (1e-4, 1e-3, 1e-2, 1e-1)

@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from itsqp_exp import Problem, Settings, load_problem, solve
+from itsqp_exp.criteria import FEASIBLE, LEAST_TARGET
 from itsqp_exp.problems.selection import HALVES, Selection
 from itsqp_exp.problems.sets import RULES, select
 from itsqp_exp.runner.judging import verdict_on
-from itsqp_exp.scoring.criteria import FEASIBLE, LEAST_TARGET
 
 NOISES = (0.0, 1e-4, 1e-2, 1.0, 1e2, 1e4)
 BUDGETS = (100, 1_000, 10_000)

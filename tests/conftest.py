@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from itsqp_exp.cli import collect_garbage_less
+from itsqp_exp.cli_support import collect_garbage_less
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)

@@ -1,6 +1,6 @@
 """python -m itsqp_exp [-m] [+experiment=NAME] KEY=VALUE ..."""
 
-from itsqp_exp.cli import collect_garbage_less, run_command
+from itsqp_exp.cli_support import collect_garbage_less, run_command
 from itsqp_exp.runner.interrupts import exit_on_signals
 
 if __name__ == "__main__":

@@ -3,13 +3,10 @@
 import difflib
 import logging
 import os
-import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-
-from itsqp_exp.sources.imports import is_users_file
 
 log = logging.getLogger(__name__)
 _inexact: ContextVar[list[str] | None] = ContextVar("inexact", default=None)
@@ -49,18 +46,6 @@ def inexact_reports(found: list[str]) -> Iterator[None]:
         yield
     finally:
         _inexact.reset(token)
-
-
-def describe_error(error: BaseException) -> tuple[str, str]:
-    """One line that names the user's file and line; and the traceback from where their code begins, if it does."""
-    report = traceback.TracebackException.from_exception(error)
-    own = [index for index, frame in enumerate(report.stack) if is_users_file(frame.filename)]
-    message = f"{type(error).__name__}: {error}"
-    if not own:
-        return message, "".join(report.format_exception_only()).rstrip() if isinstance(error, SyntaxError) else ""
-    last = report.stack[own[-1]]
-    del report.stack[: own[0]]
-    return f"{message} ({last.filename}, line {last.lineno})", "".join(report.format(chain=False)).rstrip()
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ Draws the figures, tables and report into DIR/figures, from every study there or
 import sys
 from pathlib import Path
 
-from itsqp_exp.cli import read_keys, run_command
+from itsqp_exp.cli_support import read_keys, run_command
 
 
 def main() -> int:

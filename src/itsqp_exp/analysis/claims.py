@@ -7,7 +7,7 @@ import pandas as pd
 
 from itsqp_exp.analysis import betas, endings, words
 from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
-from itsqp_exp.scoring.criteria import FEASIBLE, Status
+from itsqp_exp.criteria import FEASIBLE, Status
 
 OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
 MIN_PROBLEMS = 20

@@ -10,7 +10,7 @@ from itsqp_exp.analysis import style, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import estimate
 from itsqp_exp.analysis.page import Report
-from itsqp_exp.scoring.criteria import LEVEL
+from itsqp_exp.criteria import LEVEL
 
 ACCEPTABLE = (90.0, 98.0)  # Coverage, in percent.
 WIDEST = 2.0  # Times the efficient width.

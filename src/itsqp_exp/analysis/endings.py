@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from itsqp_exp.scoring.criteria import FAILURES, Status
+from itsqp_exp.criteria import FAILURES, Status
 
 
 def mishaps(rows: pd.DataFrame) -> pd.DataFrame:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from itsqp_exp.analysis.style import ERRORS
+from itsqp_exp.criteria import FAILURES
 from itsqp_exp.results.reading import load_traces
 from itsqp_exp.results.statistics import on_grid
-from itsqp_exp.scoring.criteria import FAILURES
 
 GRID_POINTS = 42  # As many as a trace keeps, so that a grid of iterations meets the traced ones.
 MAX_SAMPLES_AN_ITERATION = 1.25

@@ -9,9 +9,9 @@ from itsqp_exp.analysis import groups, labels, profiles, style, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import Estimate, estimate
 from itsqp_exp.analysis.page import Report
+from itsqp_exp.criteria import is_solved
 from itsqp_exp.results.statistics import quantile
 from itsqp_exp.results.tuning import largest_parts, whole_set
-from itsqp_exp.scoring.criteria import is_solved
 
 OURS, TUNING_STUDY = "auto", "tuning"
 LOOSELY_FEASIBLE = 1e-3

@@ -12,9 +12,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from itsqp_exp.analysis import explorer, headings, style
+from itsqp_exp.criteria import SAMPLED_IN_WORDS, SOLVED_IN_WORDS
 from itsqp_exp.files import write_atomically
 from itsqp_exp.results.export import format_cell, to_csv, to_latex
-from itsqp_exp.scoring.criteria import SAMPLED_IN_WORDS, SOLVED_IN_WORDS
 
 _MANIFEST = ".generated"
 

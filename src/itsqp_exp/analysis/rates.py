@@ -9,8 +9,8 @@ from itsqp_exp.analysis import claims, style
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import Estimate, resample
 from itsqp_exp.analysis.page import Report
+from itsqp_exp.criteria import FEASIBLE, Status
 from itsqp_exp.results.reading import load_traces
-from itsqp_exp.scoring.criteria import FEASIBLE, Status
 
 # Each column's name and the slope of its bound.
 MEANS = {"mean_jtc_squared": ("|J'c|²", -1.0), "mean_c": ("|c|", -1.0), "mean_lagrangian_squared": ("|∇L|²", -0.5)}

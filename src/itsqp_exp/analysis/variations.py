@@ -8,8 +8,8 @@ import pandas as pd
 from itsqp_exp.analysis import claims, groups, style, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.page import Report
+from itsqp_exp.criteria import floor
 from itsqp_exp.results.statistics import quantile, summarize
-from itsqp_exp.scoring.criteria import floor
 
 
 def add_inexact(report: Report, part: Part) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 from itsqp_exp.analysis import claims, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.page import Report
-from itsqp_exp.scoring.criteria import FEASIBLE
+from itsqp_exp.criteria import FEASIBLE
 
 _MEASURES = {"infeasibility": "infeasibility", "kkt": "KKT error", "growth": "growth of the lead in infeasibility"}
 _STEP_SIZES = {"published": "the paper's step sizes", "shown": "the step sizes of Figure 1"}

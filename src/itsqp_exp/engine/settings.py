@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from itsqp_exp.criteria import kkt_target
 from itsqp_exp.parameters import NonNegative, Positive, Range, check_fields
-from itsqp_exp.scoring.criteria import kkt_target
 
 TRACE_POINTS = 40
 Budget = Annotated[int, Range(1, 10**9, closed=True)]

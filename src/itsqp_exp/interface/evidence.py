@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from itsqp_exp.criteria import FLOORS
 from itsqp_exp.interface.curvature import CLEARLY, measure_curvature
 from itsqp_exp.interface.face import Face, Point
 from itsqp_exp.interface.probes import Prober
 from itsqp_exp.interface.randomness import fixed_generator
 from itsqp_exp.interface.sample import GROUPS, Sample, column_norms
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import FLOORS
 
 # The chance that noise alone puts some slope beyond the limit for passing at once, and beyond that for failing.
 DOUBT, FALSE_ALARM = 0.1, 1e-3

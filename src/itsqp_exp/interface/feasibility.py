@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from itsqp_exp.criteria import FEASIBLE
 from itsqp_exp.interface.face import Point, scaled_jacobian
 from itsqp_exp.linalg.jacobians.matrices import SMALL
 from itsqp_exp.linalg.jacobians.operator import reciprocal
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import FEASIBLE
 from itsqp_exp.scoring.endings import LEAST_PROGRESS
 
 # Of the allowance, for a method that ends with Newton steps: what those leave is not a matter of more steps.

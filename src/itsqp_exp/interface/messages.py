@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.criteria import Status
 
 INCONCLUSIVE = "inconclusive"
 

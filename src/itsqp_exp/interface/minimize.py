@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
+from itsqp_exp.criteria import Status
 from itsqp_exp.engine.drive import run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.setup import build_loop
@@ -28,7 +29,6 @@ from itsqp_exp.linalg.jacobians.matrices import NO_OPERATORS
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import NonNegative, checked
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import method_class

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from itsqp_exp.criteria import FLOORS
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.constraint_means import Means
 from itsqp_exp.interface.contradictions import Contradiction
@@ -23,7 +24,6 @@ from itsqp_exp.interface.sizes import variable_sizes
 from itsqp_exp.interface.sufficiency import MARGIN, PINNED
 from itsqp_exp.interface.task import Task
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import FLOORS
 
 CONFIDENT = 2.0  # Standard errors by which a value must be within the caller's own tolerance.
 

@@ -6,10 +6,10 @@ or, where there is no single minimum to move, if it is negligible beside the pro
 
 import numpy as np
 
+from itsqp_exp.criteria import FLOORS
 from itsqp_exp.interface.curvature import CLEARLY, PRECISELY
 from itsqp_exp.interface.evidence import Evidence
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import FLOORS
 
 # Of each variable's size. A hidden slope is ten floors, so this holds the standard errors of x to 3% of it.
 PINNED = 0.3

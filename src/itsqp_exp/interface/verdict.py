@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from itsqp_exp.criteria import LEAST_TARGET, Status
 from itsqp_exp.interface import messages
 from itsqp_exp.interface.constraint_means import Means
 from itsqp_exp.interface.contradictions import find_contradictions, is_harmless
@@ -21,7 +22,6 @@ from itsqp_exp.interface.sufficiency import samples_needed, suffices
 from itsqp_exp.interface.task import Task, is_finite
 from itsqp_exp.interface.unbounded import falls_forever
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import LEAST_TARGET, Status
 
 CHECK_SHARE = 0.1  # Of the run's steps.
 CONSTRAINT_CHECKS = 2  # Samples of sampled constraints, for each of those gradients.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from itsqp_exp.criteria import FEASIBLE, Status, kkt_target
 from itsqp_exp.results import schema
-from itsqp_exp.scoring.criteria import FEASIBLE, Status, kkt_target
 
 
 def _with_columns(table: pa.Table, added: dict[str, Any]) -> pa.Table:

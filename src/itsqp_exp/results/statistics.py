@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itsqp_exp.scoring.criteria import Status
+from itsqp_exp.criteria import Status
 
 ERRORS = ("best_infeasibility", "best_kkt", "final_infeasibility", "final_kkt")
 QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}

@@ -20,7 +20,7 @@ from hydra.core.utils import setup_globals
 from hydra.types import HydraContext, RunMode
 from joblib.externals.loky import get_reusable_executor
 
-from itsqp_exp.cli import show_messages
+from itsqp_exp.cli_support import show_messages
 from itsqp_exp.errors import InputError
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.results.reading import load_jobs

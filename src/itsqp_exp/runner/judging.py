@@ -8,6 +8,7 @@ from scipy import linalg
 from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.special import ndtri
 
+from itsqp_exp.criteria import LEVEL, Status
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import VERDICT_STREAM, first_iterate, generator
 from itsqp_exp.interface.constraints import as_dense
@@ -15,7 +16,6 @@ from itsqp_exp.interface.task import Task, read_task
 from itsqp_exp.interface.verdict import Demands, Run, Verdict, judge
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.scoring.criteria import LEVEL, Status
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from itsqp_exp.errors import InputError, describe_error, suggest
+from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.files import digest
 from itsqp_exp.parameters import checked
 from itsqp_exp.problems import catalogue
@@ -26,6 +26,7 @@ from itsqp_exp.runner.targets import GIVEN, import_target
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.sources.fingerprint import fingerprint
 from itsqp_exp.sources.problem_code import problem_code
+from itsqp_exp.sources.tracebacks import describe_error
 
 _KEYS = ("name", "rule", "members", "names", "file", "redundant", "backend", "_target_")
 _SELECTORS = tuple(field.name for field in fields(Selection))  # With a `_target_`, they are arguments like any other.

@@ -14,12 +14,12 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from itsqp_exp.criteria import Status
 from itsqp_exp.errors import notify_once
 from itsqp_exp.results.statistics import summarize
 from itsqp_exp.results.store import DamagedFile, JobFile, Store, read_job
 from itsqp_exp.runner.arguments import reveal
 from itsqp_exp.runner.config import SweepOptions
-from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.tracking.sync import Tracker, describe_failure
 
 log = logging.getLogger(__name__)

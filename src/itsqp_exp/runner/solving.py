@@ -13,7 +13,8 @@ from typing import Any
 from tqdm import tqdm
 
 from itsqp_exp import __version__
-from itsqp_exp.errors import InputError, Refusal, describe_error, notify_once
+from itsqp_exp.criteria import Status, feasibility_target
+from itsqp_exp.errors import InputError, Refusal, notify_once
 from itsqp_exp.files import is_disk_full
 from itsqp_exp.native import waiting
 from itsqp_exp.problems.problem import Problem
@@ -22,12 +23,12 @@ from itsqp_exp.runner import problem_sets
 from itsqp_exp.runner.job import Job, method_at
 from itsqp_exp.runner.judging import judged
 from itsqp_exp.runner.targets import GIVEN
-from itsqp_exp.scoring.criteria import Status, feasibility_target
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 from itsqp_exp.sources.fingerprint import method_version
+from itsqp_exp.sources.tracebacks import describe_error
 
 log = logging.getLogger(__name__)
 LONGEST_MESSAGE, LONGEST_TRACEBACK = 1_000, 10_000

@@ -7,8 +7,9 @@ from typing import Any
 
 import cloudpickle
 
-from itsqp_exp.errors import InputError, describe_error
+from itsqp_exp.errors import InputError
 from itsqp_exp.sources.fingerprint import fingerprint
+from itsqp_exp.sources.tracebacks import describe_error
 
 GIVEN: dict[str, Any] = {}
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from itsqp_exp.cli import collect_garbage_less, show_messages
+from itsqp_exp.cli_support import collect_garbage_less, show_messages
+from itsqp_exp.criteria import Status
 from itsqp_exp.errors import InputError
 from itsqp_exp.results.store import DamagedFile, JobFile, Store, read_job
 from itsqp_exp.runner.config import SweepOptions
@@ -16,7 +17,6 @@ from itsqp_exp.runner.interrupts import follow_parent
 from itsqp_exp.runner.job import Job
 from itsqp_exp.runner.solving import run_job
 from itsqp_exp.runner.targets import unpack_given
-from itsqp_exp.scoring.criteria import Status
 
 log = logging.getLogger(__name__)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from itsqp_exp.criteria import FEASIBLE, Status
 from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE, RETURNED, Loop
 from itsqp_exp.linalg.vectors import add_scaled, norm
 from itsqp_exp.native.record import Vector, jitable
-from itsqp_exp.scoring.criteria import FEASIBLE, Status
 from itsqp_exp.solvers.iterate import Iterate
 
 LEAST_PROGRESS = 1e-3

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from itsqp_exp.criteria import FEASIBLE, feasibility_target, kkt_target, stationary
 from itsqp_exp.engine.history import History
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import StepSummary
@@ -9,7 +10,6 @@ from itsqp_exp.linalg.vectors import add_scaled, copy, dot, fill, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.problems.models import Model
 from itsqp_exp.problems.oracle import Oracle
-from itsqp_exp.scoring.criteria import FEASIBLE, feasibility_target, kkt_target, stationary
 from itsqp_exp.scoring.endings import is_infeasible_stationary
 from itsqp_exp.solvers.iterate import Iterate
 

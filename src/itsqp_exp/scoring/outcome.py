@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from itsqp_exp.criteria import FEASIBLE, Status, is_solved, stationary
 from itsqp_exp.engine.loop import NOT_FINITE, Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
-from itsqp_exp.scoring.criteria import FEASIBLE, Status, is_solved, stationary
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.scoring.targets import targets
 from itsqp_exp.solvers.registry import algorithm_of

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from itsqp_exp.criteria import feasibility_target, kkt_target
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.native.record import Vector
 from itsqp_exp.problems.problem import Problem
-from itsqp_exp.scoring.criteria import feasibility_target, kkt_target
 from itsqp_exp.scoring.monitor import Monitor
 
 VARIANCE_BATCH = 200  # Samples for the variance of a problem's own randomness.

@@ -10,8 +10,8 @@ from itsqp_exp.files import digest, python_files, source_digest
 PACKAGE = Path(__file__).parents[1]
 # What every method runs on. It is digested by file, and a method by the functions and values that it reaches.
 _CORE = (
-    "linalg", "engine", "scoring", "native", "problems.models", "problems.oracle", "problems.constraint_sampler",
-    "solvers.iterate", "solvers.method", "solvers.shared",
+    "criteria", "linalg", "engine", "scoring", "native", "problems.models", "problems.oracle",
+    "problems.constraint_sampler", "solvers.iterate", "solvers.method", "solvers.shared",
 )  # fmt: skip
 _LIBRARIES = [
     Path(folder) for folder in (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), site.getusersitepackages())

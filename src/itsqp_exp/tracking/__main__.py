@@ -8,7 +8,7 @@ import signal
 import sys
 from pathlib import Path
 
-from itsqp_exp.cli import read_keys, run_command
+from itsqp_exp.cli_support import read_keys, run_command
 from itsqp_exp.errors import InputError
 from itsqp_exp.passwords import hide_passwords
 from itsqp_exp.results.store import Store

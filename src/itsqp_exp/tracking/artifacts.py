@@ -12,11 +12,11 @@ from urllib.request import url2pathname
 
 import pyarrow as pa
 
+from itsqp_exp.criteria import Status
 from itsqp_exp.files import digest
 from itsqp_exp.results.export import to_csv
 from itsqp_exp.results.schema import SOLVE_COLUMNS
 from itsqp_exp.results.store import JobFile
-from itsqp_exp.scoring.criteria import Status
 from itsqp_exp.tracking import curves
 
 RESULTS, TRACES = "results.parquet", "traces.parquet"

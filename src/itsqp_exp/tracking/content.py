@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from itsqp_exp.criteria import FAILURES, Status
 from itsqp_exp.files import digest
 from itsqp_exp.results.statistics import ERRORS, on_grid, quantile, summarize
 from itsqp_exp.results.store import JobFile
-from itsqp_exp.scoring.criteria import FAILURES, Status
 
 JOB_TAG, DIGEST_TAG, SETTING_TAG = "itsqp.job_id", "itsqp.digest", "itsqp.setting"
 # Raise the number when runs gain something, and a sync adds it to the runs that exist.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from itsqp_exp.linalg.jacobians.sparse import is_crowded
+from itsqp_exp.linalg.sparsity import is_dense
 
 MAX_OPERATIONS = 100_000_000
 SPARE_ROWS = 0.1  # The share of the rows, beyond one, that the pattern alone may force to depend on the others.
@@ -74,7 +74,7 @@ def choose_order(pattern: sparse.csr_array) -> Order | None:
         return None
     counts, best = np.bincount(pattern.indices, minlength=n), None
     borders = [
-        tuple(np.flatnonzero(is_shared).tolist()) for is_shared in (counts > max(6, m // 2), is_crowded(counts, m))
+        tuple(np.flatnonzero(is_shared).tolist()) for is_shared in (counts > max(6, m // 2), is_dense(counts, m))
     ]
     for shared in dict.fromkeys([*borders, ()]):
         best = _minimum_degree(pattern, list(shared), best.operations if best else MAX_OPERATIONS) or best

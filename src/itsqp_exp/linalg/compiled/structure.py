@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from itsqp_exp.files import digest, source_digest
+from itsqp_exp.linalg import sparsity
 from itsqp_exp.linalg.compiled.householder import Indices
 from itsqp_exp.linalg.compiled.looped import MULTIPLIERS, Tables, tables_of
 from itsqp_exp.linalg.compiled.ordering import choose_order
@@ -16,6 +17,7 @@ from itsqp_exp.native.kernel import MachineCode
 # Beyond this many operations in a factorization, or entries in J, loops are as fast as code that is written out.
 MAX_WRITTEN_OPERATIONS, MAX_WRITTEN_ENTRIES = 40_000, 5_000
 _SOURCES = [Path(__file__).with_name(f"{name}.py") for name in ("structure", "ordering", "elimination", "looped")]
+_SOURCES.append(Path(sparsity.__file__))
 
 
 class Structure(NamedTuple):

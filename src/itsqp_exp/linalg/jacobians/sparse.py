@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from itsqp_exp.errors import report_inexact
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.jacobians.operator import reciprocal, tight_lsmr
+from itsqp_exp.linalg.sparsity import is_dense
 from itsqp_exp.linalg.vectors import norm
 from itsqp_exp.native.record import Vector
 
@@ -31,11 +32,6 @@ def notify_unresolved() -> None:
     )
 
 
-def is_crowded(counts: Any, m: int) -> Any:
-    """Whether columns with these numbers of entries would fill in the Gram matrix of m rows."""
-    return counts > max(200, 10 * np.sqrt(m))
-
-
 class SparseFactor:
     """A sparse factorization of J J' + SHIFT I. Columns that would fill it in form a border."""
 
@@ -46,13 +42,13 @@ class SparseFactor:
         self.unit = sparse.csr_array(sparse.diags_array(self.scales) @ matrix)
         self.unit.data[~np.isfinite(self.unit.data)] = 0.0  # The products with J still show the NaN.
         self.transposed = self.unit.T
-        crowded = is_crowded(np.bincount(self.unit.indices, minlength=matrix.shape[1]), m)
-        own, border = self.unit[:, ~crowded], self.unit[:, crowded]
+        dense = is_dense(np.bincount(self.unit.indices, minlength=matrix.shape[1]), m)
+        own, border = self.unit[:, ~dense], self.unit[:, dense]
         gram, self.padding = own @ own.T, np.zeros(border.shape[1])
 
         def factorize(shift: float) -> Any:
             system, pivoting = gram + shift * sparse.eye_array(m), 0.0
-            if crowded.any():
+            if dense.any():
                 system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(border.shape[1])]])
                 pivoting = 1e-3
             return splu(sparse.csc_array(system), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from itsqp_exp.linalg.jacobians.sparse import SHIFT, is_crowded
+from itsqp_exp.linalg.jacobians.sparse import SHIFT
 from itsqp_exp.linalg.qp.unit_rows import UnitRows
+from itsqp_exp.linalg.sparsity import is_dense
 from itsqp_exp.linalg.vectors import dot, norm
 from itsqp_exp.native.record import Vector
 
@@ -124,15 +125,15 @@ def _inverse(B: Any, E: Vector) -> tuple[Inverse, int]:
     if not sparse.issparse(B):
         factors = linalg.lu_factor(B @ B.T + np.diag(E), overwrite_a=True, check_finite=False)
         return partial(linalg.lu_solve, factors, check_finite=False), 0
-    crowded = is_crowded(np.bincount(B.indices, minlength=n), m)
-    own, padding = B[:, ~crowded] if crowded.any() else B, np.zeros(crowded.sum())
+    dense = is_dense(np.bincount(B.indices, minlength=n), m)
+    own, padding = B[:, ~dense] if dense.any() else B, np.zeros(dense.sum())
     system = own @ own.T + sparse.diags_array(E)
     if padding.size:
-        border = B[:, crowded]
+        border = B[:, dense]
         system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(padding.size)]], format="csr")
     # Minimum degree takes quadratic time over a dense row, which COLAMD sets aside. Being quasi-definite, the system
     # needs no pivoting, which would fill it in.
-    ordering = "COLAMD" if is_crowded(np.diff(system.indptr), m).any() else "MMD_AT_PLUS_A"
+    ordering = "COLAMD" if is_dense(np.diff(system.indptr), m).any() else "MMD_AT_PLUS_A"
     # Wider panels double the time for a banded system, and gain nothing on a mesh.
     lu = splu(sparse.csc_array(system.T), ordering, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
     return lambda r: lu.solve(np.concatenate([r, padding]))[:m], lu.nnz
