@@ -8,7 +8,7 @@ import numpy as np
 # The paper's thresholds on |c|_inf and on the KKT error.
 FEASIBLE = 1e-6
 STATIONARY = 1e-4
-# A solved point's KKT error is within this many floors, or below the least target.
+# A solved point's KKT error is at most this many times the noise `floor`, or below the least target.
 FLOORS = 10.0
 LEAST_TARGET = 1e-6
 LEVEL = 0.95  # Of the confidence intervals that a sweep scores.

@@ -70,7 +70,7 @@ class _Function(NamedTuple):
         return [given for parameter, given in pairs if parameter.arg in returned - rebound]
 
 
-class _Reader:
+class _AliasTracker:
     """Follows one function in order, with the attributes that each local name may stand for."""
 
     def __init__(self, function: _Function, functions: dict[str, _Function], arrays: dict[str, int]) -> None:
@@ -109,7 +109,7 @@ class _Reader:
                     return self.places(getattr(node.func, "value", node.func)) or self.places((args or [node.func])[0])
         return NONE
 
-    def summary(self, line: int, name: str, array: str) -> None:
+    def add_fault(self, line: int, name: str, array: str) -> None:
         self.faults.append(_sentence(place(self.function.file, line), name, array))
 
     def keep(self, value: ast.AST, name: str) -> None:
@@ -117,7 +117,7 @@ class _Reader:
         replaced = self.assigned_by(set(self.functions) - {"start"}) | {"it.c"}
         for part in value.elts if isinstance(value, ast.Tuple | ast.List) else [value]:
             for array in self.places(part) & replaced:
-                self.summary(getattr(part, "lineno", 0), name, array)
+                self.add_fault(getattr(part, "lineno", 0), name, array)
 
     def overwrite(self, array: str) -> None:
         self.overwritten |= {name: (array, line) for name, (places, line) in self.aliases.items() if array in places}
@@ -125,7 +125,7 @@ class _Reader:
     def read(self, tree: ast.AST) -> None:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load) and node.id in self.overwritten:
-                self.summary(self.overwritten[node.id][1], node.id, self.overwritten[node.id][0])
+                self.add_fault(self.overwritten[node.id][1], node.id, self.overwritten[node.id][0])
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _KEEP and node.args:
                 self.keep(node.args[-1], "the item")
         for array in self.assigned_by(map(self.function.callee, ast.walk(tree))):
@@ -140,7 +140,7 @@ class _Reader:
         for (left, right), places in zip(pairs, [self.places(right) for _, right in pairs], strict=True):
             name = self.function.place_of(left)
             for array in places & written:
-                self.summary(left.lineno, f"the value for {ast.unparse(left)}", array)
+                self.add_fault(left.lineno, f"the value for {ast.unparse(left)}", array)
             if isinstance(left, ast.Name):
                 self.aliases[left.id] = places, left.lineno
                 self.overwritten.pop(left.id, None)
@@ -201,9 +201,9 @@ def _faults(cls: type, arrays: tuple[tuple[str, int], ...], shared: tuple[tuple[
     }
     start, faults = functions.pop("start", None), []
     for function in functions.values():
-        reader = _Reader(function, functions, dict(arrays))
-        reader.run(function.node.body)
-        faults += reader.faults
+        tracker = _AliasTracker(function, functions, dict(arrays))
+        tracker.run(function.node.body)
+        faults += tracker.faults
     replaced = {"it.c", *(name for function in functions.values() for name in function.assignments())}
     for first, second in shared:
         if start and {first, second} & replaced:

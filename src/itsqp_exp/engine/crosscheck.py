@@ -1,6 +1,7 @@
 """Checks a user's method against itself: the same step from the same state, as Python and as machine code.
 
-The check knows no list of slips. It restores the state afterwards, so it changes no number.
+It compares results, so it needs no list of the ways in which they can differ.
+It restores the state afterwards, so it changes no number.
 """
 
 import dis

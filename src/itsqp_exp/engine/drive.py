@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from itsqp_exp.engine.crosscheck import CrossCheck
-from itsqp_exp.engine.loop import NOT_FINITE, Loop
+from itsqp_exp.engine.loop import NOT_FINITE, Loop, W, Watcher
 from itsqp_exp.native.layout import Image
 from itsqp_exp.native.program import link
 
@@ -19,7 +19,7 @@ FIRST_SLICE, SLICE_GROWTH = 16, 32.0
 _OWN_ARITHMETIC = ("itsqp_exp.solvers", "itsqp_exp.linalg", "itsqp_exp.engine", "itsqp_exp.scoring")
 
 
-def run_compiled(loop: Loop) -> None:
+def run_compiled(loop: Loop[Watcher]) -> None:
     """Raises NotCompiled, after which the loop is spoilt; its message says why and how to mend it."""
     image = Image(loop)
     try:
@@ -38,7 +38,7 @@ def run_compiled(loop: Loop) -> None:
         image.release()
 
 
-def run_uncompiled(loop: Loop, after_step: Callable[[Loop], bool] | None = None) -> bool:
+def run_uncompiled(loop: Loop[W], after_step: Callable[[Loop[W]], bool] | None = None) -> bool:
     """Run in Python. `after_step` is called after each step; if it returns True, the solve ends and so does this."""
     loop.it.on_passing = partial(Loop.on_passing, weakref.proxy(loop))  # A cycle would keep large arrays alive.
     with np.errstate(all="ignore"):

@@ -16,10 +16,7 @@ COLUMNS = (
 
 
 class History(Record):
-    """A row for each marked iterate and for the final point, in the problem's own units.
-
-    It is also the simplest watcher of a loop: `is_due`, `observe`, `after_step`, `is_satisfied` and `conclude`.
-    """
+    """A row for each marked iterate and for the final point, with the constraints unscaled. The simplest `Watcher`."""
 
     def __init__(self, it: Iterate, model: Model, marks: NDArray[np.int64]) -> None:
         self.model = model
@@ -33,15 +30,16 @@ class History(Record):
         self.products = 0  # Spent on watching, and so not the method's.
         self.work_n, self.work_m = np.zeros(it.n), np.zeros(it.m)
 
-    def columns(self) -> dict[str, Vector]:
+    def columns(self) -> dict[str, NDArray[np.float64]]:
+        """A vector for each of `COLUMNS`, and the matrix "x" with a row for each iterate."""
         return {name: getattr(self, name)[: self.rows] for name in (*COLUMNS, "x")}
 
     def violation(self, it: Iterate) -> float:
-        return norm_inf(self.model.in_own_units(it.violation, self.work_m))
+        return norm_inf(self.model.unscaled_rows(it.violation, self.work_m))
 
     def jtc(self, it: Iterate) -> Vector:
         self.products += 1
-        weights = self.model.in_own_units(self.model.in_own_units(it.violation, self.work_m), self.work_m)
+        weights = self.model.unscaled_rows(self.model.unscaled_rows(it.violation, self.work_m), self.work_m)
         return it.J.transpose_times(weights, self.work_n)
 
     def note_rank(self, it: Iterate) -> int:
@@ -69,13 +67,11 @@ class History(Record):
         return row
 
     def observe(self, it: Iterate, final: bool) -> bool:
-        """See a new iterate, or the final point. False if something measured there is not finite."""
         if self.is_due(it, final):
             self.record(it)
         return True
 
     def after_step(self, it: Iterate, summary: StepSummary) -> None:
-        """See the step just taken; c and J are still those of the point that it left."""
         self.note_rank(it)
         if self.has_row(it):
             row = self.rows - 1
@@ -83,8 +79,7 @@ class History(Record):
             self.u_norm[row], self.v_norm[row] = norm(summary.u), norm(summary.v)
 
     def is_satisfied(self) -> bool:
-        """Whether to end the run at the iterate just seen."""
         return False
 
     def conclude(self, it: Iterate) -> None:
-        """Called once, at a final point that the method has returned."""
+        pass

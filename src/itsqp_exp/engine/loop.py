@@ -1,13 +1,13 @@
 """The one iteration loop, for every method, compiled or not."""
 
 import math
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish, SampledFinish
 from itsqp_exp.engine.settings import Settings
-from itsqp_exp.engine.stepper import FINISH, STEP, Stepper
+from itsqp_exp.engine.stepper import FINISH, STEP, Stepper, StepSummary
 from itsqp_exp.linalg.vectors import copy, dot
-from itsqp_exp.native.record import Record
+from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.native.trampoline import Trampoline, advance_through
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
@@ -15,14 +15,36 @@ from itsqp_exp.solvers.method import Method
 # Why a loop ended: the method returned a point, the watcher had seen enough, a number was not finite,
 # or the method needs full rank.
 RUNNING, RETURNED, SATISFIED, NOT_FINITE, NO_FULL_RANK = range(5)
-# A step that ends within this share of its length of a bound has reached it; and so has a whole run.
-ROUNDING, ARRIVED = 1e-15, 1e-13
+# A point this near to a bound is put on it: as a share of the last step's length, and of the whole run's.
+STEP_ROUNDING, RUN_ROUNDING = 1e-15, 1e-13
 
 
-class Loop(Record):
-    """`watcher` is a `History`, or anything else with its five calls."""
+class Watcher(Protocol):
+    """What the loop shows its iterates to. Nothing flows back to the method but the early stop."""
 
-    def __init__(self, it: Iterate, method: Method, watcher: Any, settings: Settings) -> None:
+    def is_due(self, it: Iterate, final: bool, /) -> bool:
+        """Whether it must see this iterate even though x has not moved."""
+
+    def observe(self, it: Iterate, final: bool, /) -> bool:
+        """See a new iterate, or the final point. False if something measured there is not finite."""
+
+    def after_step(self, it: Iterate, summary: StepSummary, /) -> None:
+        """See the step just taken; c and J are still those of the point that it left."""
+
+    def is_satisfied(self) -> bool:
+        """Whether to end the run at the iterate just seen."""
+
+    def conclude(self, it: Iterate, /) -> None:
+        """Called once, at a final point that the method has returned."""
+
+
+W = TypeVar("W", bound=Watcher, covariant=True)
+
+
+class Loop(Record, Generic[W]):
+    """Calls a method's `step` until the budget is spent, and then its `finish`."""
+
+    def __init__(self, it: Iterate, method: Method, watcher: W, settings: Settings) -> None:
         stepper = Stepper(method, it)
         self.it, self.watcher, self.stepper, self.summary = it, watcher, Trampoline(stepper), stepper.summary
         self.max_samples = settings.sample_budget or 2**62
@@ -37,8 +59,9 @@ class Loop(Record):
         self.ending = RUNNING
 
     @property
-    def method(self) -> Any:
-        return self.stepper.content.method
+    def method(self) -> Method:
+        stepper: Stepper = self.stepper.content
+        return stepper.method
 
     def advance(self, stop: int) -> bool:
         """Iterate until step `stop` or the end of the solve; True while there is more to do."""
@@ -80,7 +103,7 @@ class Loop(Record):
             advance_through(self.average, STEP)
         it.k += 1
         if it.moved or self.watcher.is_due(it, False):
-            it.region.snap(it.x, self.previous_x, ROUNDING)
+            it.region.snap(it.x, self.previous_x, STEP_ROUNDING)
             self.arrive(False)
         it.moved = True
 
@@ -110,12 +133,12 @@ class Loop(Record):
         if self.ending == RUNNING:
             copy(self.it.x, self.previous_x)
             advance_through(self.average if self.averages else self.stepper, FINISH)
-            self.it.region.snap(self.it.x, self.start, ARRIVED)
+            self.it.region.snap(self.it.x, self.start, RUN_ROUNDING)
         self.arrive(True)
         if self.ending == RUNNING:
             self.ending = RETURNED
             self.watcher.conclude(self.it)
 
-    def final_x(self) -> Any:
+    def final_x(self) -> Vector:
         """The final point, or the last finite one."""
         return self.previous_x if self.ending == NOT_FINITE else self.it.x

@@ -3,7 +3,7 @@
 import copy
 import zlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import Refusal, notify_once
 from itsqp_exp.linalg.compiled.structure import structure_of
+from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian
 from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from itsqp_exp.linalg.krylov import Identity, Symmetric
@@ -26,7 +27,7 @@ from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method, takes_limits
 from itsqp_exp.solvers.registry import takers_of_limits
 
-NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, UNITS_STREAM, VERDICT_STREAM, CONSTRAINT_STREAM, MEANS_STREAM = range(7)
+NOISE_STREAM, METHOD_STREAM, WATCHER_STREAM, SCALING_STREAM, VERDICT_STREAM, CONSTRAINT_STREAM, MEANS_STREAM = range(7)
 LARGEST_SCALED_GRADIENT = 100.0
 MAX_TRACED_NUMBERS, FEWEST_MARKS = 10_000_000, 10  # An unscored run of a huge problem traces fewer iterates.
 
@@ -37,7 +38,7 @@ def generator(seed: int, name: str, stream: int) -> np.random.Generator:
 
 
 def _rescale(it: Iterate, oracle: Oracle, settings: Settings) -> None:
-    """Apply the factors that change the problem's units, then `scale`."""
+    """Apply `objective_factor` and `constraint_factor`, then `scale`."""
     model = oracle.model
     oracle.factor = settings.objective_factor
     model.row_factors[::2] = settings.constraint_factor
@@ -59,13 +60,13 @@ def _variable_factors(problem: Problem, largest: float) -> Vector | None:
         return None
     if problem.hessian is not None:
         raise Refusal("variable_factor does not apply to a problem's own `hessian`; leave out one of them.")
-    return np.exp(abs(np.log(largest)) * generator(0, problem.name, UNITS_STREAM).uniform(-1.0, 1.0, problem.n))
+    return np.exp(abs(np.log(largest)) * generator(0, problem.name, SCALING_STREAM).uniform(-1.0, 1.0, problem.n))
 
 
 def first_iterate(problem: Problem, settings: Settings, native: bool, measures: bool = False) -> tuple[Iterate, Oracle]:
     """With the oracle behind it, which no method may see. On the problem's kernels if `native`, else on its callables.
 
-    One that `measures` is in the problem's own units, and has the true constraints if the problem knows them.
+    One that `measures` has unscaled variables, and has the true constraints if the problem knows them.
     """
     if measures:
         settings = replace(settings, variable_factor=1.0, constraint_noise=0.0, scale=False)
@@ -76,7 +77,7 @@ def first_iterate(problem: Problem, settings: Settings, native: bool, measures: 
     rng = generator(settings.seed, problem.name, stream) if is_sampled else own  # A generator takes time to make.
     sampler = ConstraintSampler(problem, is_own, settings.constraint_noise, rng)
     H, M = (Identity() if function is None else Symmetric() for function in (problem.hessian, problem.preconditioner))
-    jacobians: tuple[Any, Any]
+    jacobians: tuple[Jacobian, Jacobian]
     if native and problem.kernels:
         model: Model = NativeModel(problem, sampler, problem.kernels, factors)
         J = PatternJacobian(structure_of(problem.kernels.pattern))
@@ -113,7 +114,7 @@ def prepare(problem: Problem, method: Method, settings: Settings, native: bool =
     return Prepared(it, oracle, method, notice)
 
 
-def build_loop(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Loop:
+def build_loop(problem: Problem, method: Method, settings: Settings, native: bool = False) -> Loop[History]:
     """A loop that keeps its history and is not scored."""
     it, oracle, method, _ = prepare(problem, method, settings, native)
     marks = settings.marks()

@@ -1,7 +1,6 @@
 """The one part of a solve that differs between methods, and so the one part that is compiled for each."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -22,9 +21,10 @@ class StepSummary(Record):
         self.done, self.rank_deficient = False, False
 
 
-def _vector_or_zeros(value: Any, n: int) -> Vector:
-    is_vector = type(value) is np.ndarray and value.shape == (n,) and value.dtype == np.float64
-    return value if is_vector else np.zeros(n)
+def _vector_or_zeros(value: object, n: int) -> Vector:
+    if type(value) is np.ndarray and value.shape == (n,) and value.dtype == np.float64:
+        return value
+    return np.zeros(n)
 
 
 class Stepper(Record):

@@ -4,7 +4,7 @@ import numpy as np
 
 from itsqp_exp.native.arrays import overlap
 from itsqp_exp.native.loops import entry_by_entry, larger_magnitude, reduction
-from itsqp_exp.native.normals import draw_easy_normals
+from itsqp_exp.native.normals import draw_fast_normals
 from itsqp_exp.native.record import Matrix, Vector, compiled_as, jitable
 
 # BLAS shares larger products among its threads, which on a busy machine wait for each other. `einsum` has none.
@@ -115,10 +115,10 @@ def fill(value: float, out: Vector) -> Vector:
 
 
 def _draw_normal(rng: np.random.Generator, out: Vector) -> Vector:
-    i = draw_easy_normals(rng, out, 0)
+    i = draw_fast_normals(rng, out, 0)
     while i < out.size:
         out[i] = rng.standard_normal()
-        i = draw_easy_normals(rng, out, i + 1)
+        i = draw_fast_normals(rng, out, i + 1)
     return out
 
 
@@ -175,20 +175,20 @@ def _excess(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
 
 @compiled_as(_excess)
 def excess(a: Vector, lower: Vector, upper: Vector, out: Vector) -> Vector:
-    """How far each entry is outside its limits, with a sign. NaN where it is not finite."""
+    """How far each entry is outside its bounds, with a sign. NaN where it is not finite."""
     return np.subtract(a, np.minimum(np.maximum(a, lower), upper), out=out)
 
 
-def _pick(side: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
+def _pick(signs: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
     for i in range(out.size):
-        out[i] = lower[i] if side[i] < 0.0 else upper[i] if side[i] > 0.0 else otherwise[i]
+        out[i] = lower[i] if signs[i] < 0.0 else upper[i] if signs[i] > 0.0 else otherwise[i]
     return out
 
 
 @compiled_as(_pick)
-def pick(side: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
-    """The lower or the upper entry where `side` is negative or positive. It checks no size."""
-    out[:] = np.where(side < 0.0, lower, np.where(side > 0.0, upper, otherwise))
+def pick(signs: Vector, lower: Vector, upper: Vector, otherwise: Vector, out: Vector) -> Vector:
+    """The lower or the upper entry where `signs` is negative or positive. It checks no size."""
+    out[:] = np.where(signs < 0.0, lower, np.where(signs > 0.0, upper, otherwise))
     return out
 
 

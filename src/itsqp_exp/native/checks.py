@@ -22,7 +22,7 @@ _WITH_OVERFLOW = {operator.add: "sadd", operator.sub: "ssub", operator.mul: "smu
 _GLOBAL_GENERATORS = (np.random, random, getattr(np.random.rand, "__self__"), getattr(random.random, "__self__"))  # noqa: B009
 
 
-class Unfaithful(errors.TypingError):
+class DiffersFromPython(errors.TypingError):
     """Code that Numba would compile, but to another meaning. The message has the cause, a semicolon and the fix."""
 
 
@@ -53,8 +53,8 @@ def _fault(line: Any, kinds: Any) -> str:
 
 
 @register_pass(mutates_CFG=False, analysis_only=True)
-class RefuseUnfaithful(AnalysisPass):
-    _name = "itsqp_refuse_unfaithful"
+class RefuseDifferences(AnalysisPass):
+    _name = "itsqp_refuse_differences"
 
     def __init__(self) -> None:
         AnalysisPass.__init__(self)
@@ -62,7 +62,7 @@ class RefuseUnfaithful(AnalysisPass):
     def run_pass(self, state: Any) -> bool:
         for line in (line for block in state.func_ir.blocks.values() for line in block.body):
             if fault := _fault(line, state.typemap):
-                raise Unfaithful(fault, line.loc)
+                raise DiffersFromPython(fault, line.loc)
         return False
 
 

@@ -15,7 +15,7 @@ from numba.core.imputils import lower_builtin
 from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 from numba.core.typing import templates
 
-from itsqp_exp.native.checks import CheckedLowering, RefuseUnfaithful
+from itsqp_exp.native.checks import CheckedLowering, RefuseDifferences
 from itsqp_exp.sources.imports import is_ours
 
 
@@ -62,7 +62,7 @@ class _ToIr(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.passes = [(CheckedLowering if step is NativeLowering else step, text) for step, text in passes.passes]
-        passes.add_pass_after(RefuseUnfaithful, NopythonTypeInference)
+        passes.add_pass_after(RefuseDifferences, NopythonTypeInference)
         passes.finalize()
         return [passes]
 

@@ -19,7 +19,7 @@ from numba.np.arrayobj import populate_array
 
 from itsqp_exp.files import digest
 from itsqp_exp.native.arrays import assign
-from itsqp_exp.native.checks import Unfaithful
+from itsqp_exp.native.checks import DiffersFromPython
 from itsqp_exp.native.compiler import OPTIONS, call_type, emit_call
 from itsqp_exp.native.layout import Hidden, Layout, text_code
 from itsqp_exp.native.record import Vector
@@ -28,7 +28,7 @@ _WORD = ir.IntType(64)
 _SCALARS = {"float": types.float64, "int": types.int64, "bool": types.boolean}
 _VECTOR = types.Array(types.float64, 1, "C")
 _RETURNS = {None: types.none, bool: types.boolean, int: types.int64, float: types.float64, Vector: _VECTOR}
-# In the order of `generator_slots`. Numba does not read the last, which is for `draw_easy_normals`.
+# In the order of `generator_slots`. Numba does not read the last, which is for `draw_fast_normals`.
 _GENERATOR_MEMBERS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double", "state_address")
 
 
@@ -159,7 +159,7 @@ class _Attributes(templates.AttributeTemplate):
     def generic_resolve(self, record: RecordType, name: str) -> Any:
         cls, field = _LAYOUTS[record.name].cls, _field(record, name)
         if field and isinstance(field.kind, Hidden):
-            raise Unfaithful(
+            raise DiffersFromPython(
                 f"`{name}` is {field.kind.what}, which compiled code cannot hold; make it a number or an array of "
                 "float64 or int64 with its final size, or set `compilable = False` in the class."
             )
@@ -171,8 +171,12 @@ class _Attributes(templates.AttributeTemplate):
         if isinstance(function, property) and function.fget:
             return call_type(self.context, function.fget, (record,), {}).return_type
         if function is not None:
-            raise Unfaithful(f"`{name}` belongs to the class, and is no plain method or number; set it in `start`.")
-        raise Unfaithful(f"{cls.__name__} has no `{name}` when the solve starts; check the name, or set it in `start`.")
+            raise DiffersFromPython(
+                f"`{name}` belongs to the class, and is no plain method or number; set it in `start`."
+            )
+        raise DiffersFromPython(
+            f"{cls.__name__} has no `{name}` when the solve starts; check the name, or set it in `start`."
+        )
 
 
 def _slot(builder: Any, pointer: Any, slot: int, kind: Any) -> Any:

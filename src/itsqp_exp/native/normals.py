@@ -55,7 +55,7 @@ def _first_try(context: Any, builder: Any, state: Any) -> tuple[Any, Any]:
 
 
 @intrinsic
-def draw_easy_normals(typing_context: Any, rng: Any, out: Any, first: Any) -> Any:
+def draw_fast_normals(typing_context: Any, rng: Any, out: Any, first: Any) -> Any:
     """Fill `out` from `first` on, up to a draw that needs NumPy's full method. Returns its index, or the size."""
     if not (isinstance(out, types.Array) and (out.dtype, out.ndim, out.layout) == (types.float64, 1, "C")):
         return types.int64(rng, out, types.int64), lambda context, builder, signature, args: args[2]

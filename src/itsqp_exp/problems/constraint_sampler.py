@@ -27,7 +27,7 @@ class ConstraintSampler(Record):
     """Holds one sample, which a model evaluates at as many points as wanted until the next `draw`.
 
     `is_own` if the problem's `constraint_sample` is in use. The artificial noise, of this variance, is `value_noise`
-    on c and `entry_noise` on J's pattern, both in the problem's own units.
+    on c and `entry_noise` on J's pattern, both before any scaling.
     """
 
     def __init__(self, problem: Problem, is_own: bool, variance: float, rng: np.random.Generator) -> None:

@@ -173,7 +173,7 @@ def serialize(
 
 
 def _behaviour(model: str, problem: Problem) -> str:
-    """A digest of the limits, and of the model's values at seeded points near and far within the bounds.
+    """A digest of the bounds, and of the model's values at seeded points near and far within the bounds.
 
     The model's serialization would not do: it changes with CasADi's version.
     """
@@ -213,7 +213,7 @@ def from_casadi(
     The objective and the constraints may depend on a symbol vector `w` of independent standard normal variables. The
     constraints then hold in the mean, and each of their samples has a w of its own. `expected` and
     `expected_constraints` are the means; without them, errors are estimated from a large batch.
-    The limits are those of `Problem`: without `c_lower` and `c_upper`, the constraints, if any, equal zero.
+    The bounds are those of `Problem`: without `c_lower` and `c_upper`, the constraints, if any, equal zero.
     """
     if x0 is None:
         raise InputError(f"{name} has no start; give x0=..., with {x.numel()} entries.")

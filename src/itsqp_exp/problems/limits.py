@@ -1,4 +1,4 @@
-"""Limits on the variables and on the constraints' values."""
+"""Lower and upper bounds on the variables and on the constraints' values."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from itsqp_exp.native.record import Vector
 
 
 class Limits(NamedTuple):
-    """Full vectors, with infinities where there is no limit. An equality has equal limits."""
+    """Full vectors, with infinities where there is no bound. An equality has equal bounds."""
 
     x_lower: Vector
     x_upper: Vector
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
         return {"inequalities": int((self.c_lower != self.c_upper).sum()), "bounds": int(bounded.sum())}
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords of `Problem` for these limits; none for plain c(x) = 0."""
+        """The keywords of `Problem` for these bounds; none for plain c(x) = 0."""
         return self._asdict() if self.has_bounds or self.c_lower.any() or self.c_upper.any() else {}
 
     def as_bytes(self) -> bytes:
@@ -45,26 +45,26 @@ def portable_bytes(values: Vector) -> bytes:
     return (mantissas.astype(np.float32) + np.float32(0.0)).tobytes() + b"\0" + exponents.astype(np.int32).tobytes()
 
 
-def _side(given: Any, size: int, missing: float, name: str) -> Vector:
+def _read_bound(given: Any, size: int, missing: float, name: str) -> Vector:
     try:
         entries = np.array(given)
         if np.iscomplexobj(entries) or entries.dtype.kind in "US":
             raise TypeError
-        side = np.where(np.equal(entries, None), missing, entries).astype(np.float64)  # type: ignore[call-overload]
+        bound = np.where(np.equal(entries, None), missing, entries).astype(np.float64)  # type: ignore[call-overload]
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers, or None for no limit; it is {given!r:.60}.") from None
-    if sum(extent != 1 for extent in side.shape) > 1 or side.size not in (1, size):
-        raise InputError(f"{name} has shape {side.shape}; it must be one number, or have {size} entries.")
-    side = np.broadcast_to(side.ravel(), size).copy()
-    if (bad := np.flatnonzero(np.isnan(side) | (side == -missing))).size:
-        raise InputError(f"Entry {bad[0]} of {name} is {side[bad[0]]}; for no limit, write None or {missing}.")
-    side.flags.writeable = False
-    return side
+        raise InputError(f"{name} must be real numbers, or None for no bound; it is {given!r:.60}.") from None
+    if sum(extent != 1 for extent in bound.shape) > 1 or bound.size not in (1, size):
+        raise InputError(f"{name} has shape {bound.shape}; it must be one number, or have {size} entries.")
+    bound = np.broadcast_to(bound.ravel(), size).copy()
+    if (bad := np.flatnonzero(np.isnan(bound) | (bound == -missing))).size:
+        raise InputError(f"Entry {bad[0]} of {name} is {bound[bad[0]]}; for no bound, write None or {missing}.")
+    bound.flags.writeable = False
+    return bound
 
 
 def read_limits(lower: Any, upper: Any, size: int, names: tuple[str, str]) -> tuple[Vector, Vector]:
-    """Two vectors of this size, from numbers or sequences with None for no limit. An error names the entry."""
-    low, high = _side(lower, size, -np.inf, names[0]), _side(upper, size, np.inf, names[1])
+    """Two vectors of this size, from numbers or sequences with None for no bound. An error names the entry."""
+    low, high = _read_bound(lower, size, -np.inf, names[0]), _read_bound(upper, size, np.inf, names[1])
     if (crossed := np.flatnonzero(low > high)).size:
         i = crossed[0]
         raise InputError(

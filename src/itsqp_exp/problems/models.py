@@ -1,8 +1,8 @@
 """A problem as the solver evaluates it: through its kernels, or through its Python callables.
 
 Both models shift equalities to c = 0, and multiply the constraints by `row_factors` once `rescaled` is set. They take
-points whose entries are those of the problem times `x_factors`. The objective and its gradients stay in the problem's
-own units. Where the `sampler` is on, c and J are those of its present sample.
+scaled points, whose entries are those of the problem times `x_factors`. The objective and its gradients are returned
+unscaled. Where the `sampler` is on, c and J are those of its present sample.
 """
 
 from typing import Any
@@ -36,17 +36,17 @@ class Model(Record):
         self.x_lower, self.x_upper = (side[: self.x_factors.size].copy() for side in limits[:2])
 
     def limits(self) -> tuple[Vector, Vector]:
-        """The lower and the upper limits on (c, x), before any `row_factors`."""
+        """The lower and the upper bounds on (c, x), before any `row_factors`."""
         own, factors = self.problem.limits, self.x_factors if self.stretched else 1.0
         lower = np.append(own.c_lower - self.targets, own.x_lower * factors)
         return lower, np.append(own.c_upper - self.targets, own.x_upper * factors)
 
-    def own_point(self, x: Vector) -> Vector:
-        """x in the problem's own units, valid until the next call."""
-        return self.unstretched(x) if self.stretched else x
+    def unscaled_point(self, x: Vector) -> Vector:
+        """x without the variable scaling, valid until the next call."""
+        return self.divide_by_factors(x) if self.stretched else x
 
     @compiled_once
-    def unstretched(self, x: Vector) -> Vector:
+    def divide_by_factors(self, x: Vector) -> Vector:
         """Rounding takes no entry off its bound, or past it."""
         for j in range(x.size):
             factor = self.x_factors[j]
@@ -63,12 +63,14 @@ class Model(Record):
             add_scaled(c, -1.0, self.targets, c)
         return multiply(c, self.row_factors, c) if self.rescaled else c
 
-    def own_sample(self, x: Vector) -> Any:
+    def own_sample(self, x: Vector) -> tuple[Vector, Any]:
         assert self.problem.constraint_sample is not None
-        return self.problem.constraint_sample(self.own_point(x).copy(), np.random.default_rng(self.sampler.seed))
+        return self.problem.constraint_sample(self.unscaled_point(x).copy(), np.random.default_rng(self.sampler.seed))
 
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        out[:] = self.own_sample(x)[0] if self.sampler.is_own else self.problem.constraints(self.own_point(x).copy())
+        out[:] = (
+            self.own_sample(x)[0] if self.sampler.is_own else self.problem.constraints(self.unscaled_point(x).copy())
+        )
         return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
@@ -77,13 +79,13 @@ class Model(Record):
             self.adjusted(c)
         else:
             self.constraints(x, c)
-            matrix = self.problem.jacobian(self.own_point(x).copy())
+            matrix = self.problem.jacobian(self.unscaled_point(x).copy())
         factors = self.row_factors if self.rescaled else None, self.x_units if self.stretched else None
         J.update(self.sampler.with_entry_noise(matrix if hasattr(matrix, "shape") else np.asarray(matrix)), *factors)
         if type(matrix) is not np.ndarray:
             J.rounding = 1e-13 * norm(x)
 
-    def in_own_units(self, y: Vector, out: Vector) -> Vector:
+    def unscaled_rows(self, y: Vector, out: Vector) -> Vector:
         """y over the factors that multiply the constraints."""
         if not self.rescaled:
             return y
@@ -94,14 +96,16 @@ class Model(Record):
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         for function, matrix in ((self.problem.hessian, H), (self.problem.preconditioner, M)):
             if function is not None:
-                matrix.hold(function(self.own_point(x).copy()))
+                matrix.hold(function(self.unscaled_point(x).copy()))
 
     def objective(self, x: Vector) -> float:
-        return np.nan if self.problem.objective is None else float(self.problem.objective(self.own_point(x).copy()))
+        return (
+            np.nan if self.problem.objective is None else float(self.problem.objective(self.unscaled_point(x).copy()))
+        )
 
     def gradient(self, x: Vector, out: Vector) -> Vector:
         assert self.problem.gradient is not None
-        out[:] = self.problem.gradient(self.own_point(x).copy())
+        out[:] = self.problem.gradient(self.unscaled_point(x).copy())
         return out
 
     def draw(self, rng: np.random.Generator) -> None:
@@ -112,7 +116,7 @@ class Model(Record):
 
     def sample(self, x: Vector, out: Vector) -> Vector:
         assert self.problem.sample is not None
-        out[:] = self.problem.sample(self.own_point(x).copy(), self.stream or np.random.default_rng(self.seed))
+        out[:] = self.problem.sample(self.unscaled_point(x).copy(), self.stream or np.random.default_rng(self.seed))
         return out
 
 
@@ -133,14 +137,14 @@ class NativeModel(Model):
         )
 
     def constraints(self, x: Vector, out: Vector) -> Vector:
-        call(self.constraint_kernel, self.own_point(x), self.sampler.w, out, out)
+        call(self.constraint_kernel, self.unscaled_point(x), self.sampler.w, out, out)
         return self.adjusted(out)
 
     def linearize(self, x: Vector, c: Vector, J: Any) -> None:
         if self.linear and J.filled:
             self.constraints(x, c)
             return
-        call(self.linearization_kernel, self.own_point(x), self.sampler.w, c, J.values)
+        call(self.linearization_kernel, self.unscaled_point(x), self.sampler.w, c, J.values)
         if self.sampler.deviation > 0.0:
             add_scaled(J.values, 1.0, self.sampler.entry_noise, J.values)
         J.changed()
@@ -156,16 +160,16 @@ class NativeModel(Model):
     def objective(self, x: Vector) -> float:
         if self.objective_kernel == 0:
             return np.nan
-        call(self.objective_kernel, self.own_point(x), x, self.value, self.value)
+        call(self.objective_kernel, self.unscaled_point(x), x, self.value, self.value)
         return float(self.value[0])
 
     def gradient(self, x: Vector, out: Vector) -> Vector:
-        call(self.gradient_kernel, self.own_point(x), x, out, out)
+        call(self.gradient_kernel, self.unscaled_point(x), x, out, out)
         return out
 
     def draw(self, rng: np.random.Generator) -> None:
         draw_normal(rng, self.w)
 
     def sample(self, x: Vector, out: Vector) -> Vector:
-        call(self.sample_kernel, self.own_point(x), self.w, out, out)
+        call(self.sample_kernel, self.unscaled_point(x), self.w, out, out)
         return out

@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.linalg.vectors import add_scaled, copy, draw_normal, fill, multiply, scaled
-from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.native.record import Matrix, Record, Vector, compiled_once
 from itsqp_exp.problems.models import Model
 
 
@@ -73,7 +73,7 @@ class Oracle(Record):
 
     @compiled_once
     def mean_hessian(
-        self, x: Vector, lower: Vector, upper: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Vector
+        self, x: Vector, lower: Vector, upper: Vector, batch: int, rng: np.random.Generator, work: Vector, out: Matrix
     ) -> None:
         """Central differences of one sample's gradient, plus (E + E')/2 with N(0, noise / batch) entries.
 

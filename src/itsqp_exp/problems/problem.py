@@ -56,7 +56,7 @@ class Problem:
     hessian:        x -> the H of the tangential step; anything that supports `H @ p`.
     preconditioner: x -> a positive definite M near (J J')^-1, for iterative solves.
     definition:     text that changes when the problem does; part of a job's identity.
-    x_lower, x_upper: bounds, outside which no function is called. A number or n of them; None is no limit.
+    x_lower, x_upper: bounds, outside which no function is called. A number or n of them; None is no bound.
     c_lower, c_upper: likewise for the constraints. With neither, all are equalities: constraints(x) = 0.
     constraint_sample: (x, rng) -> (values, Jacobian) of one sample, for constraints that hold in the mean. Methods
                     then see only this. `constraints` and `jacobian` are the true means, and measure errors; without

@@ -11,7 +11,7 @@ from itsqp_exp.problems.problem import Problem
 
 BACKENDS = ("s2mpj", "pycutest")
 RULES = ("cutest", "equations", "inequalities", "bounds")
-# Of the catalogue's variables and constraints, in the sets with limits.
+# Of the catalogue's variables and constraints, in the sets with bounds or inequalities.
 MAX_SIZE = 100
 
 

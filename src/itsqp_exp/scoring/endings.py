@@ -3,7 +3,7 @@
 import numpy as np
 
 from itsqp_exp.criteria import FEASIBLE, Status
-from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE, RETURNED, Loop
+from itsqp_exp.engine.loop import NO_FULL_RANK, NOT_FINITE, RETURNED, Loop, Watcher
 from itsqp_exp.linalg.vectors import add_scaled, norm
 from itsqp_exp.native.record import Vector, jitable
 from itsqp_exp.solvers.iterate import Iterate
@@ -36,13 +36,13 @@ def status_of(ending: int, stuck: bool, converged: bool) -> Status:
     return Status.INFEASIBLE_STATIONARY if stuck else Status.CONVERGED if converged else Status.BUDGET
 
 
-def effective_samples(loop: Loop) -> float:
+def effective_samples(loop: Loop[Watcher]) -> float:
     """The samples that the final point rests on, or 0 if the method cannot tell."""
     has_finished = loop.ending == RETURNED and not loop.averages
     return float(loop.method.effective_samples()) if has_finished else 0.0
 
 
-def effective_constraint_samples(loop: Loop) -> float:
+def effective_constraint_samples(loop: Loop[Watcher]) -> float:
     """Likewise for sampled constraints."""
     is_known = loop.it.sampled and effective_samples(loop) > 0.0
     return min(loop.it.constraint_samples, loop.method.effective_constraint_samples()) if is_known else 0.0

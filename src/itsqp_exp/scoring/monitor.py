@@ -20,13 +20,13 @@ TAU_START, TAU_SIGMA, TAU_EPSILON = 1.0, 0.1, 0.01
 class Monitor(Record):
     """A loop's watcher that adds, to its history, all that takes the true gradient.
 
-    It measures on `it`, which is the method's own iterate unless that has other units or sampled constraints.
+    It measures on `it`, which is the method's own iterate unless that has scaled variables or sampled constraints.
     """
 
     def __init__(
         self, it: Iterate, oracle: Oracle, method_model: Model, settings: Settings, rng: np.random.Generator
     ) -> None:
-        self.method_model, self.is_apart = method_model, method_model is not oracle.model
+        self.method_model, self.has_own_iterate = method_model, method_model is not oracle.model
         self.it, self.region, self.zero = it, it.region.another(), np.zeros(it.n)
         self.oracle, self.model, self.rng = oracle, oracle.model, rng
         self.history = History(it, self.model, settings.marks())
@@ -68,7 +68,7 @@ class Monitor(Record):
         it.c_norm = norm(it.region.violation(it.c, it.violation))
 
     def lagrangian_gradient(self, it: Iterate) -> Vector:
-        """P grad f, which is Eq. 12's grad f + J'y; with limits, the allowed step nearest to -grad f.
+        """P grad f, which is Eq. 12's grad f + J'y; with bounds or inequalities, the feasible step nearest to -grad f.
 
         Scaling the constraints changes neither.
         """
@@ -83,8 +83,8 @@ class Monitor(Record):
     @compiled_once
     def observe(self, seen: Iterate, final: bool) -> bool:
         it, products = self.it, self.it.J.products
-        if self.is_apart:
-            copy(self.method_model.own_point(seen.x), it.x)
+        if self.has_own_iterate:
+            copy(self.method_model.unscaled_point(seen.x), it.x)
             it.k, it.samples = seen.k, seen.samples
             if it.sampled and not self.history.is_due(it, final):  # An estimate is too dear for every iterate.
                 self.infeasibility, self.kkt = np.inf, np.nan
@@ -115,7 +115,7 @@ class Monitor(Record):
 
     def accumulate(self, it: Iterate, residual: Vector) -> None:
         self.sum_lagrangian_squared += dot(residual, residual)
-        self.sum_c += norm(self.model.in_own_units(it.violation, self.work_m))
+        self.sum_c += norm(self.model.unscaled_rows(it.violation, self.work_m))
         self.sum_jtc_squared += norm(self.history.jtc(it)) ** 2
 
     def is_satisfied(self) -> bool:
@@ -125,7 +125,7 @@ class Monitor(Record):
         it = self.it
         self.history.after_step(seen, summary)
         if np.isnan(summary.tau):
-            if self.oracle.has_true_gradient and not self.is_apart:
+            if self.oracle.has_true_gradient and not self.has_own_iterate:
                 self.update_tau(it, summary.v)
             if self.history.has_row(it):
                 self.history.tau[self.history.rows - 1] = self.tau

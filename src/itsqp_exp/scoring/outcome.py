@@ -1,9 +1,10 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from itsqp_exp.criteria import FEASIBLE, Status, is_solved, stationary
 from itsqp_exp.engine.loop import NOT_FINITE, Loop
@@ -11,8 +12,13 @@ from itsqp_exp.engine.settings import Settings
 from itsqp_exp.errors import notify_once
 from itsqp_exp.native.record import Vector
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
+from itsqp_exp.scoring.monitor import Monitor
 from itsqp_exp.scoring.targets import targets
 from itsqp_exp.solvers.registry import algorithm_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Outcome:
     message: str = ""
     x: Vector = field(default_factory=lambda: np.zeros(0))  # The final point, or the last finite one.
     best_x: Vector = field(default_factory=lambda: np.zeros(0))
-    trace: dict[str, Vector] = field(default_factory=dict)  # An array for each column; "x" has a row for each iterate.
+    # A vector for each column, and the matrix "x" with a row for each iterate.
+    trace: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     kkt_target: float = np.nan
     refused: bool = False
     traceback: str = ""
@@ -62,7 +69,7 @@ class Outcome:
         message = f", message={self.message!r}" if self.message else ""
         return f"Outcome({self.status!r}, solved={self.solved}, iterations={self.iterations}, {errors}{message}, ...)"
 
-    def trace_table(self) -> Any:
+    def trace_table(self) -> "pd.DataFrame":
         """The trace as a pandas DataFrame, with the columns of `load_traces`; each cell of `x` is a vector."""
         import pandas as pd
 
@@ -70,15 +77,15 @@ class Outcome:
         table = table.astype({name: "int64" for name in ("iteration", "gradient_samples", "rank") if name in table})
         return table.assign(x=list(self.trace.get("x", ())))
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the errors along the run."""
         from itsqp_exp.analysis.plotting import plot
 
         return plot(self)
 
 
-def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, message: str = "") -> Outcome:
-    """Of a loop that has ended, with a `Monitor` as its watcher."""
+def outcome_of(loop: Loop[Monitor], settings: Settings, compiled: bool, seconds: float, message: str = "") -> Outcome:
+    """Of a loop that has ended."""
     it, monitor, history = loop.it, loop.watcher, loop.watcher.history
     finite = loop.ending != NOT_FINITE
     trace = history.columns() | {"kkt": monitor.traced_kkt[: history.rows]}
@@ -119,7 +126,7 @@ def outcome_of(loop: Loop, settings: Settings, compiled: bool, seconds: float, m
         compiled=compiled,
         seconds=seconds,
         message=message,
-        x=monitor.method_model.own_point(loop.final_x()),
+        x=monitor.method_model.unscaled_point(loop.final_x()),
         best_x=monitor.best_x,
         trace=trace,
         effective_samples=effective_samples(loop),

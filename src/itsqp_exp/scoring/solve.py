@@ -11,7 +11,7 @@ from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import WATCHER_STREAM, first_iterate, generator, prepare
 from itsqp_exp.errors import InputError, inexact_reports, notify_once
-from itsqp_exp.linalg.qp.choice import DENSE_LIMITS, MAX_DENSE_ENTRIES
+from itsqp_exp.linalg.qp.choice import MAX_DENSE_ENTRIES, MAX_DENSE_SIZE
 from itsqp_exp.native import waiting
 from itsqp_exp.native.compiler import NotCompiled
 from itsqp_exp.native.kernel import can_run_machine_code
@@ -22,16 +22,18 @@ from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 
 
-def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> tuple[Loop, str]:
+def scored_loop(problem: Problem, method: Method, settings: Settings, native: bool) -> tuple[Loop[Monitor], str]:
     """With the notice that the user has been given about the method."""
     it, oracle, method, notice = prepare(problem, method, settings, native)
-    is_apart = settings.variable_factor != 1.0 or it.sampled
-    own, own_oracle = first_iterate(problem, settings, native, measures=True) if is_apart else (it, oracle)
+    has_own_iterate = settings.variable_factor != 1.0 or it.sampled
+    own, own_oracle = first_iterate(problem, settings, native, measures=True) if has_own_iterate else (it, oracle)
     rng = it.rng if problem.gradient else generator(settings.seed, problem.name, WATCHER_STREAM)  # For estimates.
     return Loop(it, method, Monitor(own, own_oracle, oracle.model, settings, rng), settings), notice
 
 
-def _read_arguments(problem: Any, method: Any, settings: Settings, keys: dict[str, Any]) -> tuple[Any, Any, Settings]:
+def _read_arguments(
+    problem: Problem | str, method: Method | type[Method] | str, settings: Settings, keys: dict[str, Any]
+) -> tuple[Problem, Method, Settings]:
     if isinstance(problem, str):
         from itsqp_exp.problems.sets import load_problem
 
@@ -60,8 +62,8 @@ def solve(
     """
     task, chosen, settings = _read_arguments(problem, method, settings or Settings(), keys)
     task.check_constraints()
-    # With limits, the compiled projection holds the rows as a dense matrix.
-    is_large = task.has_limits and task.m > 0 and (task.n > DENSE_LIMITS or task.m * task.n > MAX_DENSE_ENTRIES)
+    # With bounds or inequalities, the compiled projection holds the rows as a dense matrix.
+    is_large = task.has_limits and task.m > 0 and (task.n > MAX_DENSE_SIZE or task.m * task.n > MAX_DENSE_ENTRIES)
     plain = task.hessian is None and task.preconditioner is None and not is_large
     compiled = compiled and chosen.compilable and plain and task.kernels is not None and can_run_machine_code()
     began, waited, notice = time.perf_counter(), waiting.seconds(), ""

@@ -35,10 +35,10 @@ def _own_variance(monitor: Monitor) -> float:
 
 
 def least_norm_multipliers(monitor: Monitor, gradient: Vector) -> Vector:
-    """For the rows that hold the last measured point, in the problem's own units."""
+    """For the unscaled rows that are active at the last measured point."""
     it, J = monitor.it, monitor.it.J
-    side = monitor.region.tangent.working_set if it.has_limits else np.append(np.ones(it.m), np.zeros(it.n))  # type: ignore[attr-defined]
-    rows, free = (side[: it.m] != 0.0) | (it.c_lower == it.c_upper), side[it.m :] == 0.0
+    active = monitor.region.tangent.working_set if it.has_limits else np.append(np.ones(it.m), np.zeros(it.n))  # type: ignore[attr-defined]
+    rows, free = (active[: it.m] != 0.0) | (it.c_lower == it.c_upper), active[it.m :] == 0.0
     matrix: Any = (J.values, J.columns, J.starts) if isinstance(J, PatternJacobian) else J.held[0]  # type: ignore[attr-defined]
     A = (sparse.diags_array(rows / monitor.model.row_factors) @ sparse.csr_array(matrix, (it.m, it.n)))[:, free].T
     if not (np.isfinite(A.data).all() and A.nnz):
@@ -48,7 +48,9 @@ def least_norm_multipliers(monitor: Monitor, gradient: Vector) -> Vector:
     return np.asarray(lsmr(A, -gradient[free], atol=ITERATIVE_TOLERANCE, btol=ITERATIVE_TOLERANCE)[0])
 
 
-def _own_constraint_variances(problem: Problem, x: Vector, y: Vector, rng: np.random.Generator) -> tuple[Any, float]:
+def _own_constraint_variances(
+    problem: Problem, x: Vector, y: Vector, rng: np.random.Generator
+) -> tuple[Vector | float, float]:
     """That of each value, capped as the gradient's is; and that of J'y, per entry."""
     if (sample := problem.constraint_sample) is None:
         return 0.0, 0.0
@@ -56,8 +58,8 @@ def _own_constraint_variances(problem: Problem, x: Vector, y: Vector, rng: np.ra
     both = np.array([np.append(c, y @ (J if sparse.issparse(J) else np.asarray(J))) for c, J in pairs])
     variances = both.var(axis=0, ddof=1)
     starts = np.array([np.array(sample(problem.x0.copy(), rng)[0], float, ndmin=1) for _ in range(VARIANCE_BATCH)])
-    sides = np.nan_to_num(problem.limits[2:], posinf=0.0, neginf=0.0)
-    caps = np.max([np.mean((starts - side) ** 2, axis=0) for side in sides], axis=0)
+    bounds = np.nan_to_num(problem.limits[2:], posinf=0.0, neginf=0.0)
+    caps = np.max([np.mean((starts - bound) ** 2, axis=0) for bound in bounds], axis=0)
     caps = np.where(np.ptp(starts, axis=0) > 0.0, caps, np.inf)  # Noise that grows with x may vanish at the start.
     return np.minimum(variances[: y.size], caps), float(variances[y.size :].mean())
 
@@ -69,8 +71,8 @@ def _binding_target(monitor: Monitor, each: Vector) -> float:
     return float(each[np.argmax(misses)] if misses.max() > 1.0 else each.max())
 
 
-def targets(loop: Loop, settings: Settings, is_finite: bool) -> tuple[float, float]:
-    """On the KKT error and the infeasibility, for a loop that has ended with a `Monitor` as its watcher."""
+def targets(loop: Loop[Monitor], settings: Settings, is_finite: bool) -> tuple[float, float]:
+    """On the KKT error and the infeasibility, for a loop that has ended."""
     monitor, variance = loop.watcher, settings.noise
     feasible = float(feasibility_target(settings.constraint_noise * bool(loop.it.m), settings.budget))
     if is_finite and loop.it.sampled and monitor.measures:

@@ -57,11 +57,11 @@ def assert_optimal(polyhedron, A, z, p, tolerance):
 
 
 @pytest.mark.parametrize("kind", KINDS[:-1])
-@pytest.mark.parametrize("patience", [dual_newton.PATIENCE, 3])
-def test_nearest_point_is_piqps_in_every_storage(kind, patience, monkeypatch):
-    """Little patience hands most solves to the interior-point method."""
-    monkeypatch.setattr(dual_newton, "PATIENCE", patience)
-    rng, compared = np.random.default_rng([patience, KINDS.index(kind)]), 0
+@pytest.mark.parametrize("restart_after", [dual_newton.RESTART_AFTER, 3])
+def test_nearest_point_is_piqps_in_every_storage(kind, restart_after, monkeypatch):
+    """Little restart_after hands most solves to the interior-point method."""
+    monkeypatch.setattr(dual_newton, "RESTART_AFTER", restart_after)
+    rng, compared = np.random.default_rng([restart_after, KINDS.index(kind)]), 0
     for count in range(9):
         A, lower, upper = random_polyhedron(rng, kind)
         n = A.shape[1]
@@ -87,8 +87,8 @@ def test_contradictory_rows_are_widened_least_and_damping_is_levenberg_marquardt
         contradictions += polyhedron.contradictory
         np.testing.assert_allclose(violations(*plain, p), least, atol=1e-4)
         np.testing.assert_allclose(p, loaded(A, lower, upper).nearest(z, np.empty(z.size)), atol=1e-3)
-        for own_units, rows in ((False, plain), (True, (A, lower, upper))):
-            step = polyhedron.damped(0.3, own_units, out)
+        for unscaled, rows in ((False, plain), (True, (A, lower, upper))):
+            step = polyhedron.damped(0.3, unscaled, out)
             np.testing.assert_allclose(step, least_squares_by_piqp(*rows, 0.3), atol=1e-4)
         assert polyhedron.capped == 0
     assert contradictions > 7

@@ -107,8 +107,8 @@ def test_contradictory_rows_are_widened_least_and_damping_is_levenberg_marquardt
         widened = plain[1] + np.minimum(least, 0) - 1e-7, plain[2] + np.maximum(least, 0) + 1e-7
         if (expected := piqp(np.ones(n), z, plain[0], *widened)) is not None:
             np.testing.assert_allclose(p, expected, atol=1e-2)
-        for own_units, rows in ((False, plain), (True, (A, lower, upper))):
-            step = polyhedron.damped(0.3, own_units, np.empty(n))
+        for unscaled, rows in ((False, plain), (True, (A, lower, upper))):
+            step = polyhedron.damped(0.3, unscaled, np.empty(n))
             np.testing.assert_allclose(step, least_squares_by_piqp(*rows, 0.3), atol=1e-4)
         assert polyhedron.capped == 0
     assert contradictions > 30

@@ -8,18 +8,18 @@ from itsqp_exp.native.record import Record, Vector, compiled_once
 
 Indices = NDArray[np.int64]
 
-# A vector waits for a later pass if less is left of it than this share of the most that is left of any.
-PIVOT_SHARE = 0.1
+# Threshold pivoting: a vector is postponed if its residual norm is below this share of the largest one.
+PIVOT_THRESHOLD = 0.1
 
 
 class Vectors(Record):
     """Sparse vectors, with room for so many entries. Those of vector i lie from `starts[i]` to `ends[i]`."""
 
-    def __init__(self, count: int, room: int) -> None:
+    def __init__(self, count: int, capacity: int) -> None:
         self.starts: Indices = np.empty(count, np.int64)
         self.ends: Indices = np.empty(count, np.int64)
-        self.places: Indices = np.empty(room, np.int64)
-        self.values, self.used = np.empty(room), 0
+        self.places: Indices = np.empty(capacity, np.int64)
+        self.values, self.used = np.empty(capacity), 0
 
     def reserve(self, entries: int) -> None:
         if self.used + entries > self.values.size:
@@ -49,13 +49,18 @@ class Householder(Record):
     """Reflects each of `vectors` in turn onto one coordinate, its largest, unless the earlier ones span it.
 
     Reflection k is I - w w' with w from `reflectors`, and takes vector `sources[k]` to `diagonal[k]` at coordinate
-    `pivots[k]`. `lower` has each vector's parts at the other pivots, by k. A reflector covers all that its `children`
-    leave free, so those that a vector meets lie on the paths from its entries' `first` ones to their roots.
+    `pivots[k]`. `lower` has each vector's parts at the other pivots, by k. `parents` is the elimination tree: a
+    reflector covers all coordinates of its children but their pivots. So the reflectors that change a vector lie on
+    the paths to the roots from the `first` one of each of its entries.
     """
 
-    def __init__(self, count: int, size: int, entries: int, room: int) -> None:
+    def __init__(self, count: int, size: int, entries: int, capacity: int) -> None:
         steps = min(count, size)
-        self.vectors, self.reflectors, self.lower = Vectors(count, entries), Vectors(steps, room), Vectors(count, room)
+        self.vectors, self.reflectors, self.lower = (
+            Vectors(count, entries),
+            Vectors(steps, capacity),
+            Vectors(count, capacity),
+        )
         self.sources, self.pivots, self.parents, self.visits, self.path = np.empty((5, steps), np.int64)
         self.first, self.free = np.empty((2, size), np.int64)
         self.waiting, self.left = np.empty(count, np.int64), np.empty(count)
@@ -100,7 +105,7 @@ class Householder(Record):
         return top
 
     def take(self, i: int, tolerance: float, least: float) -> float:
-        """Returns the length of what the reflections so far leave of vector i, and adds one if that is enough."""
+        """Returns the residual norm of vector i after the reflections so far, and adds one if that is large enough."""
         reflectors, lower, work, top = self.reflectors, self.lower, self.work, self.reach(i)
         lower.reserve(self.path.size - top)
         lower.starts[i] = lower.used

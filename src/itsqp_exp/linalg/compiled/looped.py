@@ -14,7 +14,7 @@ TIMES, TRANSPOSE_TIMES, FACTORIZE, PROJECT, SOLVE, MULTIPLIERS = range(6)
 
 
 class Tables(NamedTuple):
-    """Nodes are numbered by their turn. Each `..._starts` has one entry more than it has lists."""
+    """A node's turn is its place in the order of elimination. Each `..._starts` delimits lists, as in CSR."""
 
     starts: Indices  # J by rows,
     columns: Indices

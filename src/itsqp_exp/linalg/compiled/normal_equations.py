@@ -11,11 +11,11 @@ from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.native.trampoline import Trampoline, advance_through
 
 MAX_CONDITION = 1e13  # Of J J' with rows of length 1. Up to it, refinement is as accurate as an orthogonal method.
-# With the first share of each row's square added to the diagonal, a pivot below the second may be a dependent row's.
-NUDGE, SUSPECT = 1e-14, 1e-9
-UNDERFLOW = 1e-100  # A shorter row has lost its square.
-AGREEMENT = 1e-12  # A row that is left out agrees with the others if it misses its value by this share of the step.
-MAX_FITS = 20
+# As shares of a row's squared length: with this shift on the diagonal, a pivot below this may mean a dependent row.
+TRIAL_SHIFT, DEPENDENT_PIVOT = 1e-14, 1e-9
+UNDERFLOW = 1e-100  # The square of a shorter row underflows.
+CONSISTENCY = 1e-12  # A row that is left out is consistent if its residual is within this share of the step.
+MAX_CG_ITERATIONS = 20
 
 
 class NormalEquations(Record):
@@ -26,7 +26,7 @@ class NormalEquations(Record):
         self.starts, self.columns, self.reciprocals = structure.starts, structure.columns, structure.reciprocals
         self.kernels, self.factor = structure.kernels, np.zeros(entries + structure.triangle_size)
         self.values, self.triangle = self.factor[:entries], self.factor[entries:]
-        self.shifts, self.work_m, self.misses, self.direction, self.weights, self.lengths = np.zeros((6, m))
+        self.shifts, self.work_m, self.residuals, self.direction, self.weights, self.lengths = np.zeros((6, m))
         self.work_n, self.step = np.zeros((2, n))
         self.left_out, self.count, self.refinements = np.zeros(m, np.int64), 0, 0
         self.condition, tables, self.is_plain = np.zeros(1), structure.tables, False
@@ -70,11 +70,11 @@ class NormalEquations(Record):
     @compiled_once
     def choose_rows(self) -> None:
         for i in range(self.shifts.size):
-            self.shifts[i] = NUDGE * (dot(self.row(i), self.row(i)) + UNDERFLOW**2)
+            self.shifts[i] = TRIAL_SHIFT * (dot(self.row(i), self.row(i)) + UNDERFLOW**2)
         self.eliminate()
         self.count = 0
         for i in range(self.shifts.size):
-            is_kept = 0.0 < self.shifts[i] * self.triangle[self.reciprocals[i]] < NUDGE / SUSPECT
+            is_kept = 0.0 < self.shifts[i] * self.triangle[self.reciprocals[i]] < TRIAL_SHIFT / DEPENDENT_PIVOT
             self.shifts[i] = 0.0 if is_kept else np.inf
             if not is_kept:
                 self.left_out[self.count], self.count = i, self.count + 1
@@ -128,25 +128,28 @@ class NormalEquations(Record):
     def fit(self, c: Vector, v: Vector) -> bool:
         """Turn the `shortest` v into J+ c for all rows; False if that takes too long.
 
-        With the rows left out equal to W times the others, this is conjugate gradients on (I + W W') s = their misses.
+        If the rows left out are W times the others, with residuals r, this is conjugate gradients on (I + W W') s = r.
         """
-        rows, misses, direction, previous = self.left_out[: self.count], self.misses, self.direction, 0.0
+        rows, residuals, direction, previous = self.left_out[: self.count], self.residuals, self.direction, 0.0
         for i in rows:
-            misses[i] = c[i] - self.row_times(i, v)
-        for _ in range(MAX_FITS):
-            slack, square, agrees = AGREEMENT * norm(v), 0.0, True
+            residuals[i] = c[i] - self.row_times(i, v)
+        for _ in range(MAX_CG_ITERATIONS):
+            tolerance, square, consistent = CONSISTENCY * norm(v), 0.0, True
             for i in rows:
-                misses[i] = misses[i] if self.lengths[i] > 0.0 else 0.0
-                square, agrees = square + misses[i] ** 2, agrees and abs(misses[i]) <= slack * self.lengths[i]
-            if agrees:
+                residuals[i] = residuals[i] if self.lengths[i] > 0.0 else 0.0
+                square, consistent = (
+                    square + residuals[i] ** 2,
+                    consistent and abs(residuals[i]) <= tolerance * self.lengths[i],
+                )
+            if consistent:
                 return True
             if previous == 0.0:
                 fill(0.0, direction)
             for i in rows:
-                direction[i] = misses[i] + (square / previous * direction[i] if previous else 0.0)
+                direction[i] = residuals[i] + (square / previous * direction[i] if previous else 0.0)
             weights = self.multipliers(self.run(TRANSPOSE_TIMES, direction, self.step), self.weights)
             share, previous = square / (dot(direction, direction) + dot(weights, weights)), square
             add_scaled(v, share, self.shortest(weights, self.step), v)
             for i in rows:
-                misses[i] -= share * (direction[i] + self.row_times(i, self.step))
+                residuals[i] -= share * (direction[i] + self.row_times(i, self.step))
         return False

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.compiled.compromise import Compromise
-from itsqp_exp.linalg.compiled.householder import PIVOT_SHARE, Householder
+from itsqp_exp.linalg.compiled.householder import PIVOT_THRESHOLD, Householder
 from itsqp_exp.linalg.compiled.structure import Structure
+from itsqp_exp.linalg.compiled.weighted_least_squares import WeightedLeastSquares
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import copy, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
 # The factors may hold this many numbers for each entry, row and column of J. What they do not use is not touched.
 FILL = 200
-AGREEMENT = 1e-14  # A dependent row agrees with the others if it misses its value by less than this share of the step.
+CONSISTENCY = 1e-14  # A dependent row is consistent with the others if its residual is below this share of the step.
 
 
 class Pivoted(Record):
@@ -20,10 +20,10 @@ class Pivoted(Record):
     def __init__(self, structure: Structure) -> None:
         (m, n), columns = structure.shape, structure.columns
         steps, self.starts, self.columns, self.order = min(m, n), structure.starts, columns, structure.order
-        room = min(max(m, n) * steps, FILL * (columns.size + m + n))
-        self.rows = Householder(m, n, columns.size, room)
+        capacity = min(max(m, n) * steps, FILL * (columns.size + m + n))
+        self.rows = Householder(m, n, columns.size, capacity)
         self.lengths, self.work = np.zeros((2, m))
-        self.compromise, self.owner = Compromise(self.rows, self.lengths, room), 0
+        self.weighted, self.owner = WeightedLeastSquares(self.rows, self.lengths, capacity), 0
         self.parts, self.dependent = np.zeros(steps), np.zeros(m, np.int64)
 
     @compiled_once
@@ -42,8 +42,8 @@ class Pivoted(Record):
                     if values[p] != 0.0:
                         vectors.append(self.columns[p], values[p] / self.lengths[i])
             vectors.ends[i] = vectors.used
-        self.rows.factorize(self.order, self.order.size, RANK_TOLERANCE, PIVOT_SHARE)
-        self.compromise.is_ready = False
+        self.rows.factorize(self.order, self.order.size, RANK_TOLERANCE, PIVOT_THRESHOLD)
+        self.weighted.is_ready = False
 
     def project(self, g: Vector, out: Vector) -> Vector:
         rows = self.rows
@@ -68,11 +68,11 @@ class Pivoted(Record):
         for k in range(rows.rank):
             i = rows.sources[k]
             parts[k], is_dependent[i] = (c[i] / self.lengths[i] - rows.lower.dot(i, parts)) / rows.diagonal[k], 0.0
-        slack, misses, count, agrees = AGREEMENT * norm(parts), self.work, 0, True
+        tolerance, residuals, count, consistent = CONSISTENCY * norm(parts), self.work, 0, True
         for i in range(c.size):
-            if is_dependent[i] > 0.0:  # A miss overwrites only flags that have been read.
-                self.dependent[count], misses[count] = i, c[i] / self.lengths[i] - rows.lower.dot(i, parts)
-                agrees, count = agrees and not abs(misses[count]) > slack, count + 1
-        if not agrees:
-            self.compromise.solve(c, self.dependent[:count], misses, parts)
+            if is_dependent[i] > 0.0:  # A residual overwrites only flags that have been read.
+                self.dependent[count], residuals[count] = i, c[i] / self.lengths[i] - rows.lower.dot(i, parts)
+                consistent, count = consistent and not abs(residuals[count]) > tolerance, count + 1
+        if not consistent:
+            self.weighted.solve(c, self.dependent[:count], residuals, parts)
         return copy(rows.expand(parts), out)

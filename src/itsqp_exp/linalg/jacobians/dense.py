@@ -5,12 +5,12 @@ from scipy import linalg
 
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.vectors import norm
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix, Vector
 
 SMALL = 1_000  # Entries, up to which the time goes into calls and not into arithmetic.
 
 
-def _unit_rows(matrix: Vector) -> tuple[Vector, Vector, Vector]:
+def _unit_rows(matrix: Matrix) -> tuple[Matrix, Vector, Vector]:
     """The scaled matrix, the rows' lengths, and those with infinity for zero."""
     if 0 < matrix.size <= SMALL:
         lengths = np.hypot.reduce(matrix, 1, initial=0.0)
@@ -24,7 +24,7 @@ def _unit_rows(matrix: Vector) -> tuple[Vector, Vector, Vector]:
     return unit, largest * lengths, np.where(largest > 0, largest * lengths, np.inf)
 
 
-def _svd(matrix: Vector) -> tuple[Vector, Vector, Vector]:
+def _svd(matrix: Matrix) -> tuple[Matrix, Vector, Matrix]:
     if 0 < matrix.size <= SMALL:
         right, values, left, failure = linalg.lapack.dgesvd(matrix.T, full_matrices=False)
         if not failure:
@@ -35,7 +35,7 @@ def _svd(matrix: Vector) -> tuple[Vector, Vector, Vector]:
 class DenseFactor:
     """The SVD of J with its rows scaled to length 1."""
 
-    def __init__(self, matrix: Vector) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         unit, self.lengths, self.divisors = _unit_rows(matrix)
         left, values, right = _svd(unit)
         self.rank = sum(value > RANK_TOLERANCE for value in values.tolist())

@@ -11,6 +11,7 @@ from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.jacobians.dense import DenseFactor
 from itsqp_exp.linalg.jacobians.operator import OperatorFactor
 from itsqp_exp.linalg.jacobians.sparse import SparseFactor
+from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.linalg.vectors import UNTHREADED, norm
 from itsqp_exp.native.record import Matrix, Vector
 
@@ -36,7 +37,7 @@ def _same(a: Any, b: Any) -> bool:
     return both and all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
 
 
-def _product(matrix: Any, vector: Vector) -> Any:
+def _product(matrix: Any, vector: Vector) -> Vector:
     if type(matrix) is not np.ndarray:
         return matrix @ vector
     return matrix.dot(vector) if matrix.size <= UNTHREADED else np.einsum("ij,j", matrix, vector)
@@ -50,7 +51,7 @@ def _diagonal(entries: Vector, partner: Any) -> Any:
 class MatrixJacobian(Jacobian):
     """Holds whatever the problem's `jacobian(x)` returns, and factorizes it only when it has changed."""
 
-    def __init__(self, m: int, n: int, preconditioner: Any) -> None:
+    def __init__(self, m: int, n: int, preconditioner: Identity | None) -> None:
         super().__init__(m, n)
         self.preconditioner = preconditioner
         self.held: list[Any] = [None, None]  # The matrix and its transpose.
@@ -119,7 +120,7 @@ class MatrixJacobian(Jacobian):
         matrix = self.held[0]
         if isinstance(matrix, LinearOperator):
             return np.array([self.held[1] @ np.eye(1, self.m, i)[0] for i in range(self.m)]).reshape(self.m, self.n)
-        array: Vector = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
+        array: Matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
         return array
 
     def distance(self, other: Any) -> float:
@@ -131,7 +132,7 @@ class MatrixJacobian(Jacobian):
         self.update(other.held[0] if share == 1.0 else self.held[0] + share * (other.held[0] - self.held[0]))
 
 
-def row_norms(matrix: Any, order: float) -> Any:
+def row_norms(matrix: Any, order: float) -> Vector:
     """Exact for a matrix. For an operator, the 2-norms as estimated from a few fixed random products."""
     if isinstance(matrix, LinearOperator):
         rng = np.random.default_rng(0)

@@ -1,11 +1,10 @@
 """Projection and least squares for a Jacobian that is known only by its products."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from itsqp_exp.errors import report_inexact
+from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.linalg.vectors import dot, norm
 from itsqp_exp.native.record import Vector
 
@@ -16,7 +15,7 @@ def reciprocal(lengths: Vector) -> Vector:
     return 1.0 / np.where(lengths > 0, lengths, np.inf)
 
 
-def tight_lsmr(operator: Any, b: Vector) -> Vector:
+def tight_lsmr(operator: LinearOperator, b: Vector) -> Vector:
     cap = 10 * min(operator.shape) + 50
     solution: Vector = lsmr(operator, b, atol=_TOLERANCE, btol=_TOLERANCE, conlim=1e12, maxiter=cap)[0]
     return solution
@@ -30,15 +29,14 @@ class OperatorFactor:
 
     rank = -1
 
-    def __init__(self, operator: LinearOperator, preconditioner: Any, lengths: Vector) -> None:
+    def __init__(self, operator: LinearOperator, preconditioner: Identity | None, lengths: Vector) -> None:
         self.operator, self.preconditioner = operator, preconditioner
         self.weights = reciprocal(lengths) ** 2
 
     def weigh(self, r: Vector) -> Vector:
-        if self.preconditioner.is_identity:
+        if self.preconditioner is None or self.preconditioner.is_identity:
             return self.weights * r
-        weighted: Vector = self.preconditioner.times(r, np.empty_like(r))
-        return weighted
+        return self.preconditioner.times(r, np.empty_like(r))
 
     def fit(self, c: Vector, size: float = 0.0) -> tuple[Vector, Vector]:
         """The p = J'y that minimizes the M-norm of J p - c, and y, by conjugate gradients.

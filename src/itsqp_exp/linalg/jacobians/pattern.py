@@ -12,13 +12,13 @@ from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.linalg.vectors import apart_from, fill, norm, norm_inf, require_sizes
 from itsqp_exp.native.record import Matrix, Vector, compiled_once
 
-PATIENCE = 15  # Where the normal equations have failed, so many factorizations do not try them.
+RETRY_AFTER = 15  # After the normal equations have failed, this many factorizations go straight to the QR.
 
 
 class PatternJacobian(Jacobian):
     """Solves by the normal equations, or by a sparse QR factorization where J is too ill-conditioned for them.
 
-    Write new entries into `values`, then call `changed`. Siblings take turns with one QR, which is seldom used.
+    Write new entries into `values`, then call `changed`. A `sibling` shares its QR, which is seldom used.
     """
 
     def __init__(self, structure: Structure, sibling: "PatternJacobian | None" = None) -> None:
@@ -57,7 +57,7 @@ class PatternJacobian(Jacobian):
             self.normal.choose_rows()
             if self.normal.factorize():
                 return
-            self.wait = PATIENCE + 1
+            self.wait = RETRY_AFTER + 1
         self.wait -= 1
         self.pivot()
 
@@ -90,20 +90,20 @@ class PatternJacobian(Jacobian):
     def project(self, g: Vector, out: Vector) -> Vector:
         require_sizes(g, self.n, out, self.n)
         g = apart_from(out, g, self.spare)
-        return self.normal.run_kernel(PROJECT, g, out) if self.is_plain() else self.project_with_care(g, out)
+        return self.normal.run_kernel(PROJECT, g, out) if self.is_plain() else self.project_general(g, out)
 
     @compiled_once
-    def project_with_care(self, g: Vector, out: Vector) -> Vector:
+    def project_general(self, g: Vector, out: Vector) -> Vector:
         return self.pivoted.project(g, out) if self.is_pivoted() else self.normal.project(g, out)
 
     def least_squares(self, c: Vector, out: Vector) -> Vector:
         require_sizes(c, self.m, out, self.n)
         c = apart_from(out, c, self.spare)
         is_plain = self.is_plain() and self.normal.count == 0
-        return self.normal.run_kernel(SOLVE, c, out) if is_plain else self.least_squares_with_care(c, out)
+        return self.normal.run_kernel(SOLVE, c, out) if is_plain else self.least_squares_general(c, out)
 
     @compiled_once
-    def least_squares_with_care(self, c: Vector, out: Vector) -> Vector:
+    def least_squares_general(self, c: Vector, out: Vector) -> Vector:
         if not self.is_pivoted():
             self.normal.shortest(c, out)
             if self.normal.count == 0 or self.normal.fit(c, out):

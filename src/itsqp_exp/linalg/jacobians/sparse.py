@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, splu
 
 from itsqp_exp.errors import report_inexact
 from itsqp_exp.linalg.jacobian import RANK_TOLERANCE
 from itsqp_exp.linalg.jacobians.operator import reciprocal, tight_lsmr
 from itsqp_exp.linalg.sparsity import is_dense
 from itsqp_exp.linalg.vectors import norm
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix, Vector
 
 # Added to J J' (rows of length 1) so that it can be factorized at any rank. Refinement removes its
 # effect on singular values above about 1e-6; smaller ones count as zero.
@@ -46,7 +45,7 @@ class SparseFactor:
         own, border = self.unit[:, ~dense], self.unit[:, dense]
         gram, self.padding = own @ own.T, np.zeros(border.shape[1])
 
-        def factorize(shift: float) -> Any:
+        def factorize(shift: float) -> SuperLU:
             system, pivoting = gram + shift * sparse.eye_array(m), 0.0
             if dense.any():
                 system = sparse.block_array([[system, border], [border.T, -sparse.eye_array(border.shape[1])]])
@@ -95,7 +94,7 @@ class SparseFactor:
         return self.refine(lambda p: self.transposed @ self.gram_solve(b - self.unit @ p), self.unit.shape[1])
 
     def project(self, g: Vector) -> Vector:
-        def correction(p: Vector) -> Any:
+        def correction(p: Vector) -> Vector:
             return self.transposed @ self.gram_solve(self.unit @ (g - p))
 
         return g - self.refine(correction, g.size, norm(g))
@@ -105,32 +104,32 @@ class SparseFactor:
         return self.scales * y
 
     def least_squares(self, c: Vector, rounding: float = 0.0) -> Vector:
-        """Rows agree if they miss each other by a distance of at most `rounding`."""
+        """Dependent rows count as consistent if the scaled residual is at most `rounding`."""
         b = self.scales * c
         if self.rank < c.size:
             reachable = self.range_part(b)
             if norm(b - reachable) > max(rounding, 1e-10 * norm(b)):  # No solution, so the rows' scales matter.
                 count = np.count_nonzero(self.scales) - self.rank
                 is_few = count <= min(FEW_DEPENDENCIES, MAX_DEPENDENCY_ENTRIES // c.size)
-                reachable = self.range_part(b - self.least_misses(b) if is_few else self.fit_in_range(c))
+                reachable = self.range_part(b - self.least_residual(b) if is_few else self.fit_in_range(c))
             b = reachable
         return self.shortest(b)
 
     @cached_property
-    def dependencies(self) -> Vector:
+    def dependencies(self) -> Matrix:
         """Orthonormal columns of weights with which the scaled rows add up to zero."""
         is_row = self.scales > 0.0
         probes = is_row * np.random.default_rng(0).standard_normal((max(0, is_row.sum() - self.rank) + 4, is_row.size))
         vectors, values, _ = np.linalg.svd(np.transpose([z - self.range_part(z) for z in probes]), full_matrices=False)
         return np.asarray(vectors[:, values > 1e-3])
 
-    def least_misses(self, b: Vector) -> Vector:
-        """The e for which b - e can be reached, and that is shortest in the rows' own units."""
+    def least_residual(self, b: Vector) -> Vector:
+        """The e for which b - e is in the range, and that is shortest with the rows unscaled."""
         order = np.argsort(-self.scales)  # With pivoting, this keeps a QR accurate on rows of very different lengths.
         Q, R, columns = qr((self.scales[:, None] * self.dependencies)[order], mode="economic", pivoting=True)
-        misses = np.empty(b.size)
-        misses[order] = Q @ solve_triangular(R, (b @ self.dependencies)[columns], trans="T", check_finite=False)
-        return self.scales * misses
+        residual = np.empty(b.size)
+        residual[order] = Q @ solve_triangular(R, (b @ self.dependencies)[columns], trans="T", check_finite=False)
+        return self.scales * residual
 
     def fit_in_range(self, c: Vector) -> Vector:
         """The same fit of c, by iteration. That is slow if the rows' lengths differ much."""

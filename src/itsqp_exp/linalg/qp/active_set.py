@@ -24,23 +24,23 @@ from itsqp_exp.linalg.vectors import (
 )
 from itsqp_exp.native.record import Vector, compiled_once
 
-# Each row, of length 1, has a private slack column of this size, so that any set of rows has full rank and a solution.
-AT_REST = 1e-9
-# Where rows contradict each other, rounding error grows as 1e-16 / size^2, so the columns are at least this large.
-UNDER_STRAIN = 1e-6
+# Each row, of length 1, has its own slack column of this size, so that any set of rows has full rank and a solution.
+REGULARIZATION = 1e-9
+# Where rows are inconsistent, rounding error grows as 1e-16 / size^2, so the columns are at least this large.
+INCONSISTENT_REGULARIZATION = 1e-6
 # A row this near to the span of the others is left out if they imply it.
 DEPENDENT = 1e-7
 # A violation below this share of the sizes that went into it is rounding error.
 ROUNDING = 1e-14
-# In the first rounds all violated bounds and equalities join at once; later one limit does, which cannot cycle.
-BLOCK_ROUNDS = 12
+# At first all violated bounds and equalities are added at once; later one constraint is, which cannot cycle.
+BLOCK_ITERATIONS = 12
 
 
 class ActiveSet(Polyhedron):
     """Lawson and Hanson's method on the dual problem, which the slack columns make strictly convex.
 
     Active bounds fix their variables. The active rows, on the other variables and their slacks, are L Q, of which the
-    first `factorized` rows are up to date. Inside, rows have length 1 and variables are in their units.
+    first `factorized` rows are up to date. Inside, rows have length 1 and variables are divided by `scales`.
     """
 
     def __init__(self, m: int, n: int) -> None:
@@ -48,9 +48,9 @@ class ActiveSet(Polyhedron):
         self.rows, self.Q, self.L = np.zeros((m, n)), np.zeros((m, n + m)), np.zeros((m, m))
         self.order: NDArray[np.int64] = np.zeros(m, np.int64)
         self.count, self.factorized = 0, 0
-        self.softness = np.full(m, AT_REST)
+        self.regularization = np.full(m, REGULARIZATION)
         self.divisors = np.ones(m + n)
-        self.low, self.high, self.dual, self.trial, self.values, self.work, self.barred = np.zeros((7, m + n))
+        self.low, self.high, self.dual, self.trial, self.values, self.work, self.excluded = np.zeros((7, m + n))
         self.point = np.zeros(n + m)  # The variables, then the slacks of the active rows.
         self.z, self.free = np.zeros(n), np.ones(n)
         self.w, self.correction = np.zeros((2, m))
@@ -77,32 +77,37 @@ class ActiveSet(Polyhedron):
     @compiled_once
     def nearest(self, z: Vector, out: Vector) -> Vector:
         m = self.m
-        self.soften(AT_REST, False)
-        self.take_limits()
+        self.regularize(REGULARIZATION, False)
+        self.scale_bounds()
         divide(z, self.scales, self.z)
         self.contradictory = not self.solve(True)
         if self.contradictory:
-            self.soften(UNDER_STRAIN, False)
+            self.regularize(INCONSISTENT_REGULARIZATION, False)
             fill(0.0, self.z)
             self.solve(False)
             reached = excess(self.values[:m], self.low[:m], self.high[:m], self.work[:m])
             for i in range(m):
                 self.low[i] += min(0.0, reached[i])
                 self.high[i] += max(0.0, reached[i])
-            self.soften(AT_REST, False)
+            self.regularize(REGULARIZATION, False)
             divide(z, self.scales, self.z)
             self.solve(False)
-        return self.answer(out)
+        return self.unscale_solution(out)
 
     @compiled_once
-    def damped(self, damping: float, own_units: bool, out: Vector) -> Vector:
-        self.soften(damping, own_units)
-        clip(self.softness, fill(UNDER_STRAIN, self.w), fill(1.0 / AT_REST, self.correction), self.softness)
-        self.take_limits()
+    def damped(self, damping: float, unscaled: bool, out: Vector) -> Vector:
+        self.regularize(damping, unscaled)
+        clip(
+            self.regularization,
+            fill(INCONSISTENT_REGULARIZATION, self.w),
+            fill(1.0 / REGULARIZATION, self.correction),
+            self.regularization,
+        )
+        self.scale_bounds()
         fill(0.0, self.z)
         self.solve(False)
-        self.soften(AT_REST, False)
-        return self.answer(out)
+        self.regularize(REGULARIZATION, False)
+        return self.unscale_solution(out)
 
     @compiled_once
     def project_null_space(self, z: Vector, out: Vector) -> Vector:
@@ -111,53 +116,53 @@ class ActiveSet(Polyhedron):
         add_rows(self.Q, -1.0, rows_times(self.Q, out, self.w[: self.count]), out)
         return multiply(out, self.scales, out)
 
-    def impose(self, side: Vector) -> None:
-        """Make these the active limits."""
+    def impose(self, working_set: Vector) -> None:
+        """Start from this working set."""
         self.clear()
-        for i in np.nonzero(side)[0]:
-            self.activate(int(i), side[i])
+        for i in np.nonzero(working_set)[0]:
+            self.activate(int(i), working_set[i])
 
-    def soften(self, size: float, own_units: bool) -> None:
-        if own_units or size != AT_REST or norm_inf(self.softness) != AT_REST:
-            fill(size, self.softness)
+    def regularize(self, size: float, unscaled: bool) -> None:
+        if unscaled or size != REGULARIZATION or norm_inf(self.regularization) != REGULARIZATION:
+            fill(size, self.regularization)
             self.factorized = 0
-        if own_units:
-            divide(self.softness, self.lengths, self.softness)
+        if unscaled:
+            divide(self.regularization, self.lengths, self.regularization)
 
-    def take_limits(self) -> None:
+    def scale_bounds(self) -> None:
         divide(self.lower, self.divisors, self.low)
         divide(self.upper, self.divisors, self.high)
 
-    def answer(self, out: Vector) -> Vector:
+    def unscale_solution(self, out: Vector) -> Vector:
         m = self.m
         divide(self.dual, self.divisors, self.y)
         clip(multiply(self.point[: self.n], self.scales, out), self.lower[m:], self.upper[m:], out)
         return pick(self.working_set[m:], self.lower[m:], self.upper[m:], out, out)
 
     @compiled_once
-    def solve(self, gives_up: bool) -> bool:
-        """False if it `gives_up` because the slacks outweigh the move, which means that rows contradict each other.
+    def solve(self, stops_if_inconsistent: bool) -> bool:
+        """False if it `stops_if_inconsistent` and the rows are, which shows in slacks that are longer than the move.
 
-        Each round adds violated limits, which takes the point further from z, so no active set comes back. Where
-        rounding error prevents that, the limit is barred until the distance has grown.
+        Each iteration adds violated constraints, which takes the point further from z, so no working set comes back.
+        Where rounding error prevents that, the constraint is `excluded` until the distance has grown.
         """
         n = self.n
         fill(0.0, self.dual)
         if not np.isfinite(norm_inf(pick(self.working_set, self.low, self.high, self.dual, self.work))):
-            self.clear()  # A limit that was active has gone.
+            self.clear()  # An active constraint's bound has become infinite.
         worst, furthest = 0, -1.0
-        for rounds in range(BLOCK_ROUNDS + 10 * (self.m + n)):
-            self.settle()
+        for iteration in range(BLOCK_ITERATIONS + 10 * (self.m + n)):
+            self.restore_dual_feasibility()
             move, slack = add_scaled(self.point[:n], -1.0, self.z, self.work[:n]), norm(self.point[n : n + self.count])
             distance = dot(move, move) + slack * slack
-            if gives_up and slack > norm(multiply(move, self.free, move)):
+            if stops_if_inconsistent and slack > norm(multiply(move, self.free, move)):
                 return False
             if distance > furthest:
                 furthest = distance
-                fill(0.0, self.barred)
-            elif rounds > BLOCK_ROUNDS:
-                self.barred[worst] = 1.0
-            worst = self.add_violated(rounds < BLOCK_ROUNDS)
+                fill(0.0, self.excluded)
+            elif iteration > BLOCK_ITERATIONS:
+                self.excluded[worst] = 1.0
+            worst = self.add_violated(iteration < BLOCK_ITERATIONS)
             if worst < 0:
                 return True
         self.capped += 1
@@ -169,7 +174,7 @@ class ActiveSet(Polyhedron):
         self.count, self.factorized = 0, 0
 
     def add_violated(self, many: bool) -> int:
-        """Returns the most violated limit, or -1."""
+        """Returns the most violated constraint, or -1."""
         m = self.m
         rows_times(self.rows, copy(self.point[: self.n], self.values[m:]), self.values[:m])
         violations = excess(self.values, self.low, self.high, self.work)
@@ -181,7 +186,7 @@ class ActiveSet(Polyhedron):
             return -1
         worst, largest = -1, self.tolerance
         for i in np.nonzero(np.abs(violations) > self.tolerance)[0]:
-            if self.working_set[i] == 0.0 and self.barred[i] == 0.0:
+            if self.working_set[i] == 0.0 and self.excluded[i] == 0.0:
                 if abs(violations[i]) > largest:
                     worst, largest = int(i), abs(violations[i])
                 if many and (i >= m or self.low[i] == self.high[i]):
@@ -198,7 +203,7 @@ class ActiveSet(Polyhedron):
         else:
             self.free[i - self.m], self.factorized = 0.0, 0
 
-    def release(self, i: int) -> None:
+    def drop(self, i: int) -> None:
         self.working_set[i], self.dual[i] = 0.0, 0.0
         if i >= self.m:
             self.free[i - self.m], self.factorized = 1.0, 0
@@ -211,10 +216,10 @@ class ActiveSet(Polyhedron):
         self.factorized = min(self.factorized, k)
 
     @compiled_once
-    def settle(self) -> None:
-        """Move the multipliers toward those of the active set, releasing limits on the way, until signs are right."""
+    def restore_dual_feasibility(self) -> None:
+        """Move the multipliers toward those of the working set, dropping each constraint whose sign would turn."""
         while True:
-            self.solve_face()
+            self.solve_equality_qp()
             signed = multiply(self.working_set, self.trial, self.work)
             share = np.inf
             if least(signed) < 0.0:
@@ -226,19 +231,19 @@ class ActiveSet(Polyhedron):
                     add_scaled(scaled(1.0 - share, self.dual, self.dual), share, self.trial, self.dual)
                     for i in wrong:
                         if signed[i] <= share:
-                            self.release(int(i))
+                            self.drop(int(i))
             if not share < np.inf:
                 copy(self.trial, self.dual)
                 return
 
     @compiled_once
     def factorize(self) -> None:
-        """Gram and Schmidt's method, repeated for a row that cancels."""
+        """Gram-Schmidt, with reorthogonalization of a row that cancels."""
         n = self.n
         for k in range(self.factorized, self.count):
             q, overlaps = fill(0.0, self.Q[k])[: n + k + 1], fill(0.0, self.L[k, :k])
             multiply(self.rows[self.order[k]], self.free, q[:n])
-            q[n + k] = self.softness[self.order[k]]
+            q[n + k] = self.regularization[self.order[k]]
             length = norm(q)
             for _ in range(3 if k else 0):
                 add_rows(self.Q, -1.0, rows_times(self.Q, q, self.correction[:k]), q)
@@ -251,8 +256,8 @@ class ActiveSet(Polyhedron):
         self.factorized = self.count
 
     @compiled_once
-    def solve_face(self) -> None:
-        """`point` is nearest to z with all active limits as equations, and `trial` has their multipliers."""
+    def solve_equality_qp(self) -> None:
+        """`point` is nearest to z with the working set as equalities, and `trial` has their multipliers."""
         m, n = self.m, self.n
         p = self.point[:n]
         while True:
@@ -264,26 +269,26 @@ class ActiveSet(Polyhedron):
                 break
         self.tolerance = max(self.tolerance, ROUNDING * norm(p))
         self.correct(False)  # Refinement, which matters where z is much longer than the point.
-        y, pull = fill(0.0, self.trial), add_scaled(self.z, -1.0, p, self.trial[m:])
+        y, bound_multipliers = fill(0.0, self.trial), add_scaled(self.z, -1.0, p, self.trial[m:])
         for k in range(self.count - 1, -1, -1):
             i = self.order[k]
             y[i] = -self.w[k] / self.L[k, k]
             add_scaled(self.w[:k], y[i], self.L[k, :k], self.w[:k])
-        add_rows(self.rows, -1.0, y[:m], pull)
-        add_scaled(pull, -1.0, multiply(pull, self.free, self.work[:n]), pull)
+        add_rows(self.rows, -1.0, y[:m], bound_multipliers)
+        add_scaled(bound_multipliers, -1.0, multiply(bound_multipliers, self.free, self.work[:n]), bound_multipliers)
 
     @compiled_once
-    def correct(self, may_release: bool) -> bool:
-        """Move the point onto the active rows. False if it has instead released one that the others imply."""
+    def correct(self, may_drop: bool) -> bool:
+        """Move the point onto the active rows. False if it has instead dropped one that the others imply."""
         n, step = self.n, self.correction[: self.count]
         for k in range(self.count):
             i = self.order[k]
             target = self.high[i] if self.working_set[i] > 0.0 else self.low[i]
-            gap = target - dot(self.rows[i], self.point[:n]) - self.softness[i] * self.point[n + k]
+            gap = target - dot(self.rows[i], self.point[:n]) - self.regularization[i] * self.point[n + k]
             gap -= dot(self.L[k, :k], step[:k])
-            may_be_implied = may_release and self.L[k, k] < DEPENDENT and self.dual[i] == 0.0
+            may_be_implied = may_drop and self.L[k, k] < DEPENDENT and self.dual[i] == 0.0
             if may_be_implied and abs(gap) <= max(self.tolerance, ROUNDING * norm(step[:k])):
-                self.release(i)
+                self.drop(i)
                 return False
             step[k] = gap / self.L[k, k]
         add_rows(self.Q, 1.0, step, self.point[: n + self.count])

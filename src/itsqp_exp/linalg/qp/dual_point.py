@@ -9,13 +9,16 @@ from itsqp_exp.linalg.vectors import dot
 from itsqp_exp.native.record import Vector
 
 SUFFICIENT = 0.1  # The share of its first-order gain that a step must keep.
-BACKTRACK, BACKTRACKS = 0.25, 4  # For a step that releases several rows.
+BACKTRACK, BACKTRACKS = 0.25, 4  # For a step that drops several rows.
 WIDENING = 10.0  # Of the interval in which a line's maximum is sought.
 NEARLY_FLAT = 0.3  # A whole step is kept if it leaves this share of the slope: most rows are then solved exactly.
 
 
-class Projection(NamedTuple):
-    """Minimize |p - z|^2 + sum(violation^2 / softness) over p within the bounds; a row of softness 0 must hold."""
+class ProjectionQp(NamedTuple):
+    """Minimize |p - z|^2 + sum(violation^2 / regularization) subject to p_low <= p <= p_high.
+
+    A violation is that of low <= A p <= high. A row whose regularization is 0 must hold.
+    """
 
     A: UnitRows
     z: Vector
@@ -23,7 +26,7 @@ class Projection(NamedTuple):
     high: Vector
     p_low: Vector
     p_high: Vector
-    softness: Vector
+    regularization: Vector
 
 
 class DualPoint:
@@ -34,18 +37,18 @@ class DualPoint:
     rounding error of a large y shifts z, and not the rows' values.
     """
 
-    def __init__(self, task: Projection) -> None:
-        self.task, self.is_equality = task, task.low == task.high
-        self.y, self.w = np.zeros(task.low.size), task.z.copy()
+    def __init__(self, qp: ProjectionQp) -> None:
+        self.qp, self.is_equality = qp, qp.low == qp.high
+        self.y, self.w = np.zeros(qp.low.size), qp.z.copy()
         self.evaluate()
 
     def evaluate(self) -> None:
-        task, y = self.task, self.y
-        self.p = np.clip(self.w, task.p_low, task.p_high)
-        self.values: Vector = task.A.matrix @ self.p
-        nearest = np.clip(self.values, task.low, task.high)
-        self.residual = self.values - np.where(y > 0.0, task.high, np.where(y < 0.0, task.low, nearest))
-        self.residual -= task.softness * y
+        qp, y = self.qp, self.y
+        self.p = np.clip(self.w, qp.p_low, qp.p_high)
+        self.values: Vector = qp.A.matrix @ self.p
+        nearest = np.clip(self.values, qp.low, qp.high)
+        self.residual = self.values - np.where(y > 0.0, qp.high, np.where(y < 0.0, qp.low, nearest))
+        self.residual -= qp.regularization * y
         self.error = float(np.abs(self.residual).max(initial=0.0))
 
     def move(self, d: Vector, shift: Vector) -> None:
@@ -54,27 +57,27 @@ class DualPoint:
         self.evaluate()
 
     def restart(self, y: Vector) -> None:
-        """Go to these multipliers, less any whose sign has no limit."""
-        self.y = np.where(np.isfinite(np.where(y > 0.0, self.task.high, self.task.low)), y, 0.0)
-        self.w = self.task.z + self.shift_of(self.y)
+        """Go to these multipliers, less any whose sign belongs to an infinite bound."""
+        self.y = np.where(np.isfinite(np.where(y > 0.0, self.qp.high, self.qp.low)), y, 0.0)
+        self.w = self.qp.z + self.shift_of(self.y)
         self.evaluate()
 
     def shift_of(self, d: Vector) -> Vector:
-        shift: Vector = self.task.A.transposed @ -d
+        shift: Vector = self.qp.A.transposed @ -d
         return shift
 
-    def yielding(self, is_cautious: bool) -> Vector:
-        """How far each variable follows w: 1 if it is free, and 0 on a bound.
+    def clip_derivative(self, uses_secant: bool) -> Vector:
+        """The generalized derivative of p with respect to w: 1 for a free variable, and 0 on a bound.
 
         A row whose variables are all on bounds then gets a huge Newton step, whose first kink stops all other rows too.
-        So if it `is_cautious`, a variable that the residual pulls on yields by a secant across its kink.
+        So if it `uses_secant`, a variable that the residual would move gets the slope of a secant across its kink.
         """
-        task, gap = self.task, np.abs(self.w - self.p)
+        qp, gap = self.qp, np.abs(self.w - self.p)
         D = (gap == 0.0).astype(float)
-        if is_cautious:
-            pull = np.abs(self.shift_of(self.residual))
-            np.divide(pull, pull + gap, out=D, where=gap > 0.0)
-        return D * (task.p_low < task.p_high)
+        if uses_secant:
+            change = np.abs(self.shift_of(self.residual))
+            np.divide(change, change + gap, out=D, where=gap > 0.0)
+        return D * (qp.p_low < qp.p_high)
 
     def signs(self) -> Vector:
         """The sign that each multiplier must keep in a step; 0 for an equality."""
@@ -82,15 +85,15 @@ class DualPoint:
 
     def loss(self, d: Vector, shift: Vector) -> float:
         """What curvature takes from a step's first-order gain. No large values are subtracted."""
-        task = self.task
+        qp = self.qp
         beyond = (self.w - self.p) + shift
-        moved = np.clip(beyond, task.p_low - self.p, task.p_high - self.p)
-        return dot(moved, beyond - 0.5 * moved) + 0.5 * dot(d, task.softness * d)
+        moved = np.clip(beyond, qp.p_low - self.p, qp.p_high - self.p)
+        return dot(moved, beyond - 0.5 * moved) + 0.5 * dot(d, qp.regularization * d)
 
     def search(self, d: Vector, damping: float) -> float:
-        """Go uphill along d, holding at 0 each multiplier that gets there. Returns the share of d that was taken.
+        """A projected search along d, which holds at 0 each multiplier that gets there. Returns the step length.
 
-        `damping` adds curvature, which keeps the step finite where the rows contradict each other.
+        `damping` adds curvature, which keeps the step finite where the rows are inconsistent.
         """
         signs = self.signs()
         d = np.where((self.y == 0.0) & (signs * d < 0.0), 0.0, d)
@@ -99,33 +102,33 @@ class DualPoint:
         first = float(zero_at.min(initial=np.inf))
 
         def step(t: float) -> Vector:
-            bent, stopped = t * d, falling[zero_at <= t]
-            bent[stopped] = -self.y[stopped]
-            return bent
+            projected, stopped = t * d, falling[zero_at <= t]
+            projected[stopped] = -self.y[stopped]
+            return projected
 
         for t in BACKTRACK ** np.arange(BACKTRACKS):
             if t <= first:
                 break
-            bent = step(t)
-            shift = self.shift_of(bent)
-            if self.loss(bent, shift) < (1.0 - SUFFICIENT) * dot(self.residual, bent):
-                self.move(bent, shift)
+            projected = step(t)
+            shift = self.shift_of(projected)
+            if self.loss(projected, shift) < (1.0 - SUFFICIENT) * dot(self.residual, projected):
+                self.move(projected, shift)
                 return float(t)
         if not dot(self.residual, d) > 0.0:
             return 0.0
         shift = self.shift_of(d)
-        t = self.summit(d, shift, damping, first)
+        t = self.line_search(d, shift, damping, first)
         self.move(step(t), t * shift)
         return t
 
-    def summit(self, d: Vector, shift: Vector, damping: float, longest: float) -> float:
-        """The best share of d up to `longest`; or 1, if that is nearly as good."""
-        task = self.task
-        rise, bend = dot(self.residual, d), dot(d, np.maximum(task.softness, damping) * d)
-        gap, below, above = self.w - self.p, task.p_low - self.p, task.p_high - self.p
+    def line_search(self, d: Vector, shift: Vector, damping: float, longest: float) -> float:
+        """The best step length up to `longest`; or 1, if that is nearly as good."""
+        qp = self.qp
+        rise, curvature = dot(self.residual, d), dot(d, np.maximum(qp.regularization, damping) * d)
+        gap, below, above = self.w - self.p, qp.p_low - self.p, qp.p_high - self.p
 
         def slope(t: float) -> float:
-            return rise - t * bend - dot(shift, np.clip(gap + t * shift, below, above))
+            return rise - t * curvature - dot(shift, np.clip(gap + t * shift, below, above))
 
         end = min(1.0, longest)
         at_end = slope(end)
@@ -141,7 +144,7 @@ class DualPoint:
         within = (kinks > 0.0) & (kinks < end)
         meets, halfway = within.any(axis=0), gap + 0.5 * end * shift
         always_free = shift[~meets & (below < halfway) & (halfway < above)]
-        bend += dot(always_free, always_free)
+        curvature += dot(always_free, always_free)
         gap, below, above, shift = gap[meets], below[meets], above[meets], shift[meets]
         times = np.concatenate([[0.0], np.sort(kinks[within]), [end]])
         left, right, at_left = 0, times.size - 1, rise

@@ -5,24 +5,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from itsqp_exp.linalg.jacobians.sparse import SHIFT
-from itsqp_exp.linalg.qp.unit_rows import UnitRows
+from itsqp_exp.linalg.qp.unit_rows import Mask, UnitRows
 from itsqp_exp.linalg.sparsity import is_dense
 from itsqp_exp.linalg.vectors import dot, norm
 from itsqp_exp.native.record import Vector
 
-Mask = NDArray[np.bool_]
-Inverse = Callable[[Vector], Any]
+Inverse = Callable[[Vector], Vector]
 
 TALL = 2  # With this many rows for each column, the columns' Gram matrix is the one to factorize.
 # A factorization with k entries in each row costs about k / this many solves with it.
 ENTRIES_PER_SOLVE = 8
 FEWEST_ITERATIONS = 10  # If it costs fewer solves than this, an old one is no use as a preconditioner.
-TOLERANCE = 1e-8  # Of conjugate gradients; the caller's next round refines.
+TOLERANCE = 1e-8  # Of conjugate gradients; the caller's next iteration refines.
 MAX_ITERATIONS = 2_000
 
 
@@ -36,7 +34,10 @@ class Gram:
         self.system: tuple[UnitRows, Mask, Vector, Vector] | None = None
         self.inverse: Inverse | None = None
         self.is_current, self.is_accurate = False, True  # The factorization, and the last solution.
-        self.worth, self.spent = 0, 0  # In iterations: a factorization's cost, and what this system has taken.
+        self.factorization_cost, self.spent = (
+            0,
+            0,
+        )  # In iterations: a factorization's cost, and what this system has taken.
         self.shift, self.factorizations = SHIFT, 0
 
     def solve(self, A: UnitRows, rows: Mask, D: Vector, E: Vector, r: Vector) -> Vector:
@@ -47,8 +48,8 @@ class Gram:
             return d
         if A.is_operator:
             return self.iterate(lambda r: rows * A.precondition(r), r, min(MAX_ITERATIONS, 10 * rows.sum() + 50))
-        if self.inverse is not None and not self.is_current and self.spent < self.worth:
-            d = self.iterate(partial(self.apply_inverse, rows), r, self.worth)
+        if self.inverse is not None and not self.is_current and self.spent < self.factorization_cost:
+            d = self.iterate(partial(self.apply_inverse, rows), r, self.factorization_cost)
             if self.is_accurate:
                 return d
         if not self.is_current:
@@ -76,14 +77,14 @@ class Gram:
         B = (A.matrix if rows.all() else A.matrix[rows])[:, columns]
         if sparse.issparse(B):
             B.data *= np.sqrt(D[columns])[B.indices]
-            heaviest = np.bincount(B.indices, B.data**2).max(initial=1.0)
+            largest_square = np.bincount(B.indices, B.data**2).max(initial=1.0)
         else:
             B *= np.sqrt(D[columns])
-            heaviest = np.einsum("ij,ij->j", B, B).max(initial=1.0)
-        self.shift = SHIFT * heaviest  # Rounding error grows with the number of rows that share a column.
+            largest_square = np.einsum("ij,ij->j", B, B).max(initial=1.0)
+        self.shift = SHIFT * largest_square  # Rounding error grows with the number of rows that share a column.
         self.inverse, entries = _inverse(B, np.maximum(E[rows], self.shift))
         cost = entries // (ENTRIES_PER_SOLVE * B.shape[0])
-        self.worth = cost if cost >= FEWEST_ITERATIONS else 0
+        self.factorization_cost = cost if cost >= FEWEST_ITERATIONS else 0
         self.is_current = True
         self.factorizations += 1
 
@@ -97,13 +98,13 @@ class Gram:
         self.is_accurate = False
         for _ in range(cap):
             self.spent += 1
-            pulled = A.transposed @ direction
-            moved = D * pulled
-            curvature = dot(pulled, moved) + dot(direction, E * direction)
+            image = A.transposed @ direction
+            weighted_image = D * image
+            curvature = dot(image, weighted_image) + dot(direction, E * direction)
             if not (curvature > 0.0 and product > 0.0):
                 break
             d += product / curvature * direction
-            r = r - product / curvature * (rows * (A.matrix @ moved) + E * direction)
+            r = r - product / curvature * (rows * (A.matrix @ weighted_image) + E * direction)
             if norm(r) <= target:
                 self.is_accurate = True
                 break

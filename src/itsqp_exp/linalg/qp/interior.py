@@ -1,6 +1,6 @@
 """Nearly optimal multipliers of a projection, by Mehrotra's interior-point method.
 
-Its number of rounds hardly depends on the polyhedron, so it takes over where a search among faces makes slow progress.
+Its number of iterations hardly depends on the polyhedron, so it takes over where the working set is slow to settle.
 """
 
 import numpy as np
@@ -10,73 +10,73 @@ from itsqp_exp.linalg.qp.gram import Gram
 from itsqp_exp.linalg.vectors import dot, norm_inf
 from itsqp_exp.native.record import Vector
 
-MAX_ROUNDS = 60
-TO_BOUNDARY = 0.99
-# It ends once the mean product of gap and force has fallen to this share; the active limits are then plain.
-CLOSED = 1e-20
-JAMMED = 1e-6  # Or once a step is this short, as where rows contradict each other.
+MAX_ITERATIONS = 60
+FRACTION_TO_BOUNDARY = 0.99
+# It ends once complementarity has fallen to this share; the active constraints are then plain.
+COMPLEMENTARITY_TOLERANCE = 1e-20
+MIN_STEP = 1e-6  # Or once a step is this short, as where rows are inconsistent.
 
 
 class InteriorPoint:
-    """v holds the rows' values and then the point. Each finite limit on an entry of v has a gap and a force."""
+    """v holds the rows' values and then the point. Each finite bound on an entry has a slack and a dual variable."""
 
     def __init__(self, start: DualPoint, gram: Gram) -> None:
-        """`start` gives the task, and the size of the multipliers where soft rows make them large."""
-        task = start.task
-        self.task, self.gram, self.m = task, gram, task.low.size
-        low, high = np.append(task.low, task.p_low), np.append(task.high, task.p_high)
-        self.is_loose, self.rows = low < high, np.isfinite(task.low) | np.isfinite(task.high)
-        below, above = (np.flatnonzero(np.isfinite(limit) & self.is_loose) for limit in (low, high))
-        self.entries, self.limits = np.append(below, above), np.append(low[below], high[above])
+        """`start` gives the QP, and the size of the multipliers where regularized rows make them large."""
+        qp = start.qp
+        self.qp, self.gram, self.m = qp, gram, qp.low.size
+        low, high = np.append(qp.low, qp.p_low), np.append(qp.high, qp.p_high)
+        self.is_inequality, self.rows = low < high, np.isfinite(qp.low) | np.isfinite(qp.high)
+        below, above = (np.flatnonzero(np.isfinite(bound) & self.is_inequality) for bound in (low, high))
+        self.entries, self.bounds = np.append(below, above), np.append(low[below], high[above])
         self.signs = np.repeat([-1.0, 1.0], [below.size, above.size])
-        p = np.clip(task.z, task.p_low, task.p_high)
-        values = task.A.matrix @ p
+        p = np.clip(qp.z, qp.p_low, qp.p_high)
+        values = qp.A.matrix @ p
         self.v, self.y = np.clip(np.append(values, p), low, high), np.zeros(self.m)
-        scale = max(norm_inf(p - task.z), norm_inf(values - self.v[: self.m]))
-        self.gaps = self.signs * (self.limits - self.v[self.entries]) + scale
-        self.forces = scale * max(scale, norm_inf(start.y) if task.softness.any() else 0.0) / self.gaps
+        scale = max(norm_inf(p - qp.z), norm_inf(values - self.v[: self.m]))
+        self.slacks = self.signs * (self.bounds - self.v[self.entries]) + scale
+        self.duals = scale * max(scale, norm_inf(start.y) if qp.regularization.any() else 0.0) / self.slacks
 
     def multipliers(self) -> Vector:
         """Zero for the rows that are not active."""
-        first = dot(self.gaps, self.forces)
-        for _ in range(MAX_ROUNDS):
-            if not (dot(self.gaps, self.forces) > CLOSED * first and self.advance() > JAMMED):
+        first = dot(self.slacks, self.duals)
+        for _ in range(MAX_ITERATIONS):
+            if not (dot(self.slacks, self.duals) > COMPLEMENTARITY_TOLERANCE * first and self.advance() > MIN_STEP):
                 break
-        is_active = ~self.is_loose | (self.total(self.forces > self.gaps) > 0.0)
+        is_active = ~self.is_inequality | (self.total(self.duals > self.slacks) > 0.0)
         return np.where(is_active[: self.m], self.y, 0.0)
 
-    def total(self, by_limit: Vector) -> Vector:
-        return np.bincount(self.entries, by_limit, self.v.size).astype(float)
+    def total(self, by_bound: Vector) -> Vector:
+        return np.bincount(self.entries, by_bound, self.v.size).astype(float)
 
     def advance(self) -> float:
-        """A predictor and a corrector. Returns the share of the step that was taken."""
-        products = self.gaps * self.forces
-        _, _, gaps, forces = self.direction(-products)
-        t = self.longest(gaps, forces)
-        centring = (dot(self.gaps + t * gaps, self.forces + t * forces) / products.sum()) ** 3
-        v, y, gaps, forces = self.direction(centring * products.mean() - products - t * gaps * forces)
+        """A predictor and a corrector. Returns the step length."""
+        products = self.slacks * self.duals
+        _, _, slacks, duals = self.direction(-products)
+        t = self.step_to_boundary(slacks, duals)
+        centring = (dot(self.slacks + t * slacks, self.duals + t * duals) / products.sum()) ** 3
+        v, y, slacks, duals = self.direction(centring * products.mean() - products - t * slacks * duals)
         if not np.isfinite(y).all():
             return 0.0
-        t = TO_BOUNDARY * self.longest(gaps, forces)
+        t = FRACTION_TO_BOUNDARY * self.step_to_boundary(slacks, duals)
         self.v, self.y = self.v + t * v, self.y + t * y
-        self.gaps, self.forces = self.gaps + t * gaps, self.forces + t * forces
+        self.slacks, self.duals = self.slacks + t * slacks, self.duals + t * duals
         return t
 
-    def longest(self, gaps: Vector, forces: Vector) -> float:
-        return 1.0 / max(1.0, float((-gaps / self.gaps).max()), float((-forces / self.forces).max()))
+    def step_to_boundary(self, slacks: Vector, duals: Vector) -> float:
+        return 1.0 / max(1.0, float((-slacks / self.slacks).max()), float((-duals / self.duals).max()))
 
     def direction(self, change: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-        """Newton's step in v, y, the gaps and the forces, for this change in the products of the last two."""
-        task, m, A = self.task, self.m, self.task.A
-        missing = self.signs * (self.limits - self.v[self.entries]) - self.gaps
-        curvature = self.total(self.forces / self.gaps)
+        """Newton's step in v, y, the slacks and the duals, for this change in the products of the last two."""
+        qp, m, A = self.qp, self.m, self.qp.A
+        slack_residual = self.signs * (self.bounds - self.v[self.entries]) - self.slacks
+        curvature = self.total(self.duals / self.slacks)
         curvature[m:] += 1.0
-        yielding = np.where(self.is_loose & (curvature > 0.0), 1.0 / curvature, 0.0)
-        push = np.append(self.y, task.z - self.v[m:] - A.transposed @ self.y)
-        push -= self.total(self.signs * (self.forces + (change - self.forces * missing) / self.gaps))
-        ahead = self.v + yielding * push
-        residual = A.matrix @ ahead[m:] - ahead[:m] - task.softness * self.y
-        y = self.gram.solve(A, self.rows, yielding[m:], yielding[:m] + task.softness, residual)
-        v = yielding * (push + np.append(y, -(A.transposed @ y)))
-        gaps = missing - self.signs * v[self.entries]
-        return v, y, gaps, (change - self.forces * gaps) / self.gaps
+        inverse_curvature = np.where(self.is_inequality & (curvature > 0.0), 1.0 / curvature, 0.0)
+        rhs = np.append(self.y, qp.z - self.v[m:] - A.transposed @ self.y)
+        rhs -= self.total(self.signs * (self.duals + (change - self.duals * slack_residual) / self.slacks))
+        predicted = self.v + inverse_curvature * rhs
+        residual = A.matrix @ predicted[m:] - predicted[:m] - qp.regularization * self.y
+        y = self.gram.solve(A, self.rows, inverse_curvature[m:], inverse_curvature[:m] + qp.regularization, residual)
+        v = inverse_curvature * (rhs + np.append(y, -(A.transposed @ y)))
+        slacks = slack_residual - self.signs * v[self.entries]
+        return v, y, slacks, (change - self.duals * slacks) / self.slacks

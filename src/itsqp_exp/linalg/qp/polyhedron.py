@@ -21,13 +21,13 @@ class Polyhedron(Record, ABC):
         self.m, self.n = m, n
         self.lower, self.upper, self.working_set, self.y = np.zeros((4, m + n))
         self.scales = np.ones(n)  # Set them before `load`.
-        self.lengths = np.ones(m)  # Of the rows of J times the units; 1 for a row of zeros.
-        self.contradictory = False  # Whether the last `nearest` had to widen limits.
+        self.lengths = np.ones(m)  # Of the rows of J diag(scales); 1 for a row of zeros.
+        self.contradictory = False  # Whether the last `nearest` found the rows inconsistent, and relaxed them.
         self.resolution = 0.0  # Singular values below this are resolved only by many slow steps, if at all.
-        self.capped = 0  # Solves that ended at their cap on rounds.
+        self.capped = 0  # Solves that ended at their cap on iterations.
 
     def centre(self, c: Vector, x: Vector, lower: Vector, upper: Vector) -> None:
-        """Take the limits on steps from the point x with values c, given those on (c, x)."""
+        """Set the bounds on steps from the point x with values c, given those on (c, x)."""
         m = self.m
         add_scaled(lower[:m], -1.0, c, self.lower[:m])
         add_scaled(upper[:m], -1.0, c, self.upper[:m])
@@ -42,17 +42,17 @@ class Polyhedron(Record, ABC):
     def nearest(self, z: Vector, out: Vector) -> Vector:
         """The p nearest to z, which is NaN if an input is. `out` may be `z`.
 
-        The bounds hold exactly. Rows that cannot all hold are first widened as little as possible, in the least
+        The bounds hold exactly. Rows that cannot all hold are first relaxed as little as possible, in the least
         squares of their distances.
         """
 
     @abstractmethod
-    def damped(self, damping: float, own_units: bool, out: Vector) -> Vector:
+    def damped(self, damping: float, unscaled: bool, out: Vector) -> Vector:
         """The p within the bounds that minimizes |r|^2 + damping^2 |p|^2, with r the rows' violations.
 
-        Those are distances, or with `own_units` the values as they are.
+        Those are distances, or if `unscaled` the rows' values as they are.
         """
 
     @abstractmethod
     def project_null_space(self, z: Vector, out: Vector) -> Vector:
-        """The projection of z onto the directions that change none of the limits that held the last point."""
+        """The projection of z onto the null space of the working set."""

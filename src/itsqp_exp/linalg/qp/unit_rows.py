@@ -1,37 +1,41 @@
-"""A Jacobian with its variables in their units and its rows of length 1, in the storage that it came in."""
+"""A Jacobian with its variables scaled and its rows of length 1, in the storage that it came in."""
 
 import copy
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from itsqp_exp.linalg.jacobians.matrices import MatrixJacobian, row_norms
 from itsqp_exp.native.record import Vector
 
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
 # An operator with at most this many rows or columns has its lengths measured, by one product for each.
 MEASURED = 64
-# The surroundings of some rows reach this many shared columns far, or to this share of all rows.
+# The neighbourhood of some rows reaches this many shared columns far, or to this share of all rows.
 HOPS, NEARBY = 8, 0.1
 _SHORTEST = 1e-300  # A row with no larger entry counts as zeros.
 
 
 class UnitRows:
-    """`matrix` is diag(1 / lengths) J diag(units). The lengths of a large operator are estimates."""
+    """`matrix` is diag(1 / lengths) J diag(scales). The lengths of a large operator are estimates."""
 
-    def __init__(self, J: MatrixJacobian, units: Vector) -> None:
-        self.source, self.version, self.scales = J, J.version, units.copy()
-        held = J.held[0]
-        self.is_operator = isinstance(held, LinearOperator)
-        self.matrix, self.lengths = (_scale_operator if self.is_operator else _scale_entries)(held, self.scales)
+    def __init__(self, J: MatrixJacobian, scales: Vector) -> None:
+        self.source, self.version, self.scales = J, J.version, scales.copy()
+        given = J.held[0]
+        self.is_operator = isinstance(given, LinearOperator)
+        self.matrix, self.lengths = (_scale_operator if self.is_operator else _scale_entries)(given, self.scales)
         self.transposed = self.matrix.T
         self.is_finite = bool(np.isfinite(self.lengths).all())
 
-    def is_of(self, J: MatrixJacobian, units: Vector) -> bool:
-        return J is self.source and J.version == self.version and np.array_equal(units, self.scales)
+    def is_of(self, J: MatrixJacobian, scales: Vector) -> bool:
+        return J is self.source and J.version == self.version and np.array_equal(scales, self.scales)
 
-    def around(self, chosen: Any) -> tuple[Any, Any, "UnitRows"]:
+    def neighbourhood(self, chosen: Mask) -> tuple[Indices, Indices, "UnitRows"]:
         """For a sparse matrix: the rows near those of a mask, the columns that they touch, and that block."""
         sizes = abs(self.matrix)
         for _ in range(HOPS):
@@ -49,22 +53,22 @@ class UnitRows:
         M = self.source.preconditioner
         if M is None or M.is_identity:
             return r
-        weighted: Vector = M.times(self.lengths * r, np.empty_like(r))
+        weighted = M.times(self.lengths * r, np.empty_like(r))
         return self.lengths * weighted
 
 
-def _scale_entries(held: Any, units: Vector) -> tuple[Any, Vector]:
+def _scale_entries(given: Any, scales: Vector) -> tuple[Any, Vector]:
     """Each row is first divided by its largest entry, so that no square leaves the range of floats."""
-    m = held.shape[0]
-    if not sparse.issparse(held):
-        array = held * units
+    m = given.shape[0]
+    if not sparse.issparse(given):
+        array = given * scales
         largest = np.abs(array).max(axis=1, initial=0.0)
         divisors = np.where(largest <= _SHORTEST, 1.0, largest)
         lengths = np.where(largest <= _SHORTEST, 1.0, divisors * np.linalg.norm(array / divisors[:, None], axis=1))
         return array / lengths[:, None], lengths
-    matrix = held.copy()
+    matrix = given.copy()
     matrix.sum_duplicates()
-    matrix.data *= units[matrix.indices]
+    matrix.data *= scales[matrix.indices]
     row_of, largest = np.repeat(np.arange(m), np.diff(matrix.indptr)), np.zeros(m)
     np.maximum.at(largest, row_of, np.abs(matrix.data))
     divisors = np.where(largest <= _SHORTEST, 1.0, largest)
@@ -74,17 +78,17 @@ def _scale_entries(held: Any, units: Vector) -> tuple[Any, Vector]:
     return matrix, lengths
 
 
-def _scale_operator(held: LinearOperator, units: Vector) -> tuple[Any, Vector]:
-    m, n = held.shape
-    stretched = held @ aslinearoperator(sparse.diags_array(units))
+def _scale_operator(given: LinearOperator, scales: Vector) -> tuple[Any, Vector]:
+    m, n = given.shape
+    column_scaled = given @ aslinearoperator(sparse.diags_array(scales))
     if m <= MEASURED:
-        lengths = np.array([np.linalg.norm(stretched.rmatvec(np.eye(1, m, i)[0])) for i in range(m)])
+        lengths = np.array([np.linalg.norm(column_scaled.rmatvec(np.eye(1, m, i)[0])) for i in range(m)])
     elif n <= MEASURED:
-        lengths = np.sqrt(sum(stretched.matvec(np.eye(1, n, j)[0]) ** 2 for j in range(n)))
+        lengths = np.sqrt(sum(column_scaled.matvec(np.eye(1, n, j)[0]) ** 2 for j in range(n)))
     else:
-        lengths = row_norms(stretched, 2.0)
+        lengths = row_norms(column_scaled, 2.0)
     lengths[lengths == 0.0] = 1.0
     scaled = LinearOperator(
-        (m, n), lambda p: held.matvec(units * p) / lengths, lambda y: units * held.rmatvec(y / lengths), dtype=float
+        (m, n), lambda p: given.matvec(scales * p) / lengths, lambda y: scales * given.rmatvec(y / lengths), dtype=float
     )
     return scaled, lengths

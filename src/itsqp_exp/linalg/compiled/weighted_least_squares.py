@@ -1,4 +1,4 @@
-"""Least squares in the rows' own units, where dependent rows contradict the others. For compiled code."""
+"""Least squares on the unscaled rows, where dependent rows are inconsistent with the others. For compiled code."""
 
 import numpy as np
 
@@ -6,41 +6,47 @@ from itsqp_exp.linalg.compiled.householder import Householder, Indices
 from itsqp_exp.linalg.vectors import fill, norm_inf, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
 
-FEW = 24  # Each dependent row costs a pass over all of L, if the dependencies are what is factorized.
+MAX_DEPENDENT_ROWS = 24  # Each costs a pass over all of L, if the dependencies are what is factorized.
 
 
-class Compromise(Record):
+class WeightedLeastSquares(Record):
     """Minimizes |D L p - c|, where `rows` holds L and D has the `lengths` on its diagonal.
 
     It factorizes the columns of D L; or, if they are few, the dependencies among its rows, which span the residual.
     Reflections onto the largest entry stay accurate in both on rows of very different lengths.
     """
 
-    def __init__(self, rows: Householder, lengths: Vector, room: int) -> None:
+    def __init__(self, rows: Householder, lengths: Vector, capacity: int) -> None:
         steps = rows.diagonal.size
-        self.rows, self.lengths, self.factor = rows, lengths, Householder(steps, lengths.size, room + steps, room)
-        self.is_ready, self.has_dependencies, self.in_turn = False, False, np.arange(steps)
+        self.rows, self.lengths, self.factor = (
+            rows,
+            lengths,
+            Householder(steps, lengths.size, capacity + steps, capacity),
+        )
+        self.is_ready, self.has_dependencies, self.natural_order = False, False, np.arange(steps)
         self.sizes, self.spare = np.zeros((2, steps))
         self.weights = np.zeros(lengths.size)
 
     @compiled_once
-    def solve(self, c: Vector, dependent: Indices, misses: Vector, parts: Vector) -> None:
-        """Write p into `parts`. A p that meets the other rows misses the `dependent` ones' c / D by `misses`."""
+    def solve(self, c: Vector, dependent: Indices, residuals: Vector, parts: Vector) -> None:
+        """Write p into `parts`. `residuals` are c / D - L p on the `dependent` rows, for a p that solves the others."""
         rows, factor, count = self.rows, self.factor, dependent.size
         if not self.is_ready:
-            is_few = count <= min(FEW, rows.rank // 2) and count * (rows.rank + 1) <= factor.lower.values.size
+            is_few = (
+                count <= min(MAX_DEPENDENT_ROWS, rows.rank // 2) and count * (rows.rank + 1) <= factor.lower.values.size
+            )
             self.is_ready, self.has_dependencies = True, is_few
             if is_few:
                 self.write_dependencies(dependent)
             else:
                 self.write_columns()
-            factor.factorize(self.in_turn, count if is_few else rows.rank, 0.0, 0.0)
+            factor.factorize(self.natural_order, count if is_few else rows.rank, 0.0, 0.0)
         if not self.has_dependencies:
             factor.combine(c, self.spare, parts)
             return
         for k in range(factor.rank):
             j = factor.sources[k]
-            self.spare[k] = (misses[j] / self.sizes[j] - factor.lower.dot(j, self.spare)) / factor.diagonal[k]
+            self.spare[k] = (residuals[j] / self.sizes[j] - factor.lower.dot(j, self.spare)) / factor.diagonal[k]
         residual = factor.expand(self.spare)
         for k in range(rows.rank):
             i = rows.sources[k]
