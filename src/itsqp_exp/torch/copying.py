@@ -3,7 +3,7 @@
 import io
 import pickle
 from collections.abc import Callable
-from types import FunctionType
+from types import BuiltinMethodType, FunctionType
 from typing import Any
 
 import cloudpickle
@@ -30,7 +30,7 @@ class Portable:
         return self.closure()
 
     def __getstate__(self) -> dict[str, Any]:
-        if not isinstance(self.closure, FunctionType):
+        if not isinstance(self.closure, FunctionType | BuiltinMethodType):
             return vars(self)
         file = io.BytesIO()
         writer = _Writer(file)
