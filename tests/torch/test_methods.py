@@ -129,7 +129,7 @@ def test_format_1_restores_the_options_of_auto_and_the_point_in_double_precision
     a, b, optimizer = on_sphere(steps=60, beta=7.0, stability=False, momentum=False)
     a.data, b.data, state = stored["saved"]
     optimizer.load_state_dict(state)
-    assert torch.equal(optimizer.state_dict()["itsqp_exp"]["iterate.x"], state["itsqp_exp"]["iterate.x"])
+    assert torch.equal(optimizer.state_dict()["itsqp_exp"]["iterate"]["x"], state["itsqp_exp"]["iterate.x"])
     train(a, b, optimizer, range(25, 60))
     optimizer.finish()
     np.testing.assert_allclose(point(a, b), stored["final"], rtol=1e-9)

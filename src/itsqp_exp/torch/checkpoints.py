@@ -1,9 +1,21 @@
-"""The state of a method of the engine as tensors and numbers, in today's format and the earlier ones."""
+"""A method's state as tensors and plain values, under keys that stay the same when an attribute is renamed.
 
+    method       the name of its class
+    constraints  their number
+    iterate      the entries of ITERATE_STATE
+    state        the entries of METHOD_STATE for its class
+    attributes   its numeric parameters. For a user's subclass, also every other number, array and generator, by path
+
+To rename an attribute, change its path in a table. To change a key or add one, raise FORMAT and convert the older
+checkpoints in `compatibility/checkpoints.py`.
+"""
+
+import copy
 import json
-import re
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import fields
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,76 +23,153 @@ import torch
 from itsqp_exp.errors import InputError
 from itsqp_exp.linalg.jacobian import Jacobian
 from itsqp_exp.native.record import Record
-from itsqp_exp.solvers.auto import Auto
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.solvers.registry import METHODS, method_class
 
-FORMAT = 3  # Format 2 had no other keeper than the engine's.
-RENAMED_SINCE_FORMAT_1 = {
-    "search.beta": "beta_k",
-    "search.sizes.watches": "stability",
-    "search.sizes.has_momentum": "momentum",
+FORMAT = 4
+DOES_NOT_FIT = "state_dict is from another method, or from other parameters or constraints."
+
+# Each key with the path of its attribute. Only what a step passes on to the next is here: work vectors are not, nor
+# what `start` derives from the parameters, nor what only bounds and inequalities use.
+ITERATE_STATE = {"x": "x", "steps": "k", "budget": "budget", "samples": "samples", "generator": "rng"}
+_LIPSCHITZ = {
+    "lipschitz.gradient": "lipschitz.L",
+    "lipschitz.jacobian": "lipschitz.Gamma",
+    "lipschitz.next_estimate": "lipschitz.due",
 }
+METHOD_STATE = {  # A method that is not named has the entries of its base class.
+    "auto": {
+        "velocity": "search.velocity",
+        "step_size.stable": "search.sizes.stable",
+        "step_size.growth": "search.sizes.growth",
+        "step_size.relative_radius": "search.sizes.reach",
+        "step_size.mean_product": "search.sizes.agreement",
+        "step_size.mean_square": "search.sizes.magnitude",
+        "noise.last_direction": "search.noise.previous_u",
+        "noise.recent_variance": "search.noise.recent_variance",
+        "noise.variance": "search.noise.variance",
+        "restoration.radius": "search.restoration.radius",
+        "restoration.is_unscaled": "search.restoration.own_units",
+        "average.window_starts": "search.average.starts",
+        "average.open_windows": "search.average.opened",
+        "average.count": "search.average.count",
+        "average.x_sum": "search.average.x_sum",
+        "average.u_sum": "search.average.u_sum",
+        "average.x_sums_at_starts": "search.average.x_before",
+        "average.u_sums_at_starts": "search.average.u_before",
+    },
+    "itsqp": {"q": "q", "b_squared": "b_squared"},
+    "ssqp": {"tau": "tau", "xi": "xi", **_LIPSCHITZ},
+    "trust_region": {"mu": "mu", "jacobian_norm": "J_norm", "singular_vector": "singular_vector", **_LIPSCHITZ},
+    "spd": {"multipliers": "y"},
+    "ssl_alm": {"multipliers": "y", "proximal_center": "z"},
+    "nupi": {"multipliers": "y", "smoothed_constraints": "smoothed"},
+    "adswitch": {"squared_gradient_sum": "Gamma"},
+}
+_NUMBER = int | float | np.generic
 
 
-def _state(record: Record, prefix: str, seen: set[int]) -> Iterator[tuple[str, Record, str]]:
-    """(key, owner, attribute) for each number, array and generator under a record. Jacobians are recomputed.
+class _Slot(NamedTuple):
+    owner: object
+    name: str
 
-    An array or record with several owners comes once, under the first.
-    """
+    def read(self) -> torch.Tensor | float | str:
+        value = getattr(self.owner, self.name)
+        if isinstance(value, np.random.Generator):
+            return json.dumps(value.bit_generator.state)
+        return torch.tensor(value) if isinstance(value, np.ndarray) else np.asarray(value).item()
+
+    def fits(self, saved: Any) -> bool:
+        return saved is not None and np.shape(saved) == np.shape(getattr(self.owner, self.name))
+
+    def write(self, saved: Any) -> None:
+        if isinstance(saved, str):
+            getattr(self.owner, self.name).bit_generator.state = json.loads(saved)
+        else:
+            setattr(self.owner, self.name, saved.cpu().numpy() if torch.is_tensor(saved) else saved)
+
+
+def _slot(record: Record, path: str) -> _Slot:
+    *owners, name = path.split(".")
+    return _Slot(reduce(getattr, owners, record), name)
+
+
+def _walk(record: Record, seen: set[int], prefix: str = "") -> Iterator[tuple[str, _Slot]]:
+    """Each number, array and generator under a record, once. Jacobians are left out, since they are recomputed."""
     for name, value in vars(record).items():
         if isinstance(value, Record | np.ndarray):
-            if id(value) in seen or isinstance(value, Jacobian) or name == "_gradient":
+            if id(value) in seen or isinstance(value, Jacobian):
                 continue
             seen.add(id(value))
         if isinstance(value, Record):
-            yield from _state(value, f"{prefix}{name}.", seen)
-        elif isinstance(value, int | float | np.generic | np.ndarray | np.random.Generator):
-            yield re.sub(r"^iterate[.](?=region|moved|draws_constraints)", "iterate._", prefix + name), record, name
+            yield from _walk(value, seen, f"{prefix}{name}.")
+        elif isinstance(value, _NUMBER | np.ndarray | np.random.Generator):
+            yield prefix + name, _Slot(record, name)
 
 
-def _name_in_format_1(key: str) -> str:
-    """Format 1 kept the state of `auto`'s search, and of its step sizes and noise meter, on the method itself."""
-    owner, _, path = key.partition(".")
-    return f"{owner}.{RENAMED_SINCE_FORMAT_1.get(path) or re.sub(r'^search[.]((sizes|noise)[.])?', '', path)}"
+def _is_built_in(method: Method) -> bool:
+    return type(method).__module__.startswith("itsqp_exp.") and type(method) in map(method_class, METHODS)
 
 
-def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], method: Method) -> dict[str, Any]:
-    """State that format 1 did not have starts afresh."""
-    owner = type(method).__name__
-    if f"{owner}.beta" not in saved:
-        return saved
-    if isinstance(method, Auto):
-        saved = saved | {key: saved[old] for key in fresh if (old := _name_in_format_1(key)) in saved}
-    return fresh | {f"{owner}.max_alpha": np.inf} | saved  # SSQP's step size had no cap.
+def _listed_base(method: Method) -> tuple[type[Method], dict[str, str]]:
+    """The class of METHOD_STATE that it is or derives from, and its entries."""
+    listed = ((method_class(name), paths) for name, paths in METHOD_STATE.items())
+    return next(((base, paths) for base, paths in listed if isinstance(method, base)), (Method, {}))
 
 
-def _entries(it: Iterate, method: Method) -> list[tuple[str, Record, str]]:
-    seen = {id(it)}
-    return [*_state(it, "iterate.", seen), *_state(method, f"{type(method).__name__}.", seen)]
+def _slots(it: Iterate, method: Method) -> dict[str, dict[str, _Slot]]:
+    _, paths = _listed_base(method)
+    if _is_built_in(method):
+        names = [field.name for field in fields(method) if isinstance(getattr(method, field.name), _NUMBER)]
+        state = {key: _slot(method, path) for key, path in paths.items()}
+        attributes = {name: _Slot(method, name) for name in names}
+    else:
+        seen = {id(it)}
+        list(_walk(it, seen))  # What the method shares with the iterate is not its own.
+        attributes = dict(_walk(method, seen))
+        # Its `start` may not call that of its base.
+        state = {key: attributes.pop(path) for key, path in paths.items() if path in attributes}
+    iterate = {key: _slot(it, path) for key, path in ITERATE_STATE.items()}
+    return {"iterate": iterate, "attributes": attributes, "state": state}
 
 
 def save(it: Iterate, method: Method) -> dict[str, Any]:
-    saved = {}
-    for key, owner, name in _entries(it, method):
-        value = getattr(owner, name)
-        if isinstance(value, np.random.Generator):
-            saved[key] = json.dumps(value.bit_generator.state)
-        else:
-            saved[key] = torch.tensor(value) if isinstance(value, np.ndarray) else np.asarray(value).item()
-    return saved
+    parts = {part: {key: slot.read() for key, slot in slots.items()} for part, slots in _slots(it, method).items()}
+    return {"method": type(method).__name__, "constraints": it.m, **parts}
+
+
+def with_saved_parameters(method: Method, saved: dict[str, Any]) -> Method:
+    """A copy to start, so that what `start` derives from the parameters is as it was."""
+    if saved.get("method") != type(method).__name__:
+        raise InputError(DOES_NOT_FIT)
+    base, _ = _listed_base(method)
+    method = copy.copy(method)
+    for field in fields(base):
+        if isinstance(value := saved["attributes"].get(field.name), _NUMBER):
+            setattr(method, field.name, value)
+    return method
+
+
+def _inherited_names(it: Iterate, method: Method) -> set[str]:
+    """The attributes that it has from this package. A release may add to those, so a checkpoint may lack some."""
+    if _is_built_in(method):
+        return set(vars(method))
+    base = _listed_base(method)[0]().with_gradients_at_iterates()
+    base.prepare(it)
+    return set(vars(base))
 
 
 def load(it: Iterate, method: Method, saved: dict[str, Any]) -> None:
-    entries = _entries(it, method)
-    if "format" not in saved:
-        saved = _from_format_1(saved, save(it, method), method)
-    elif saved["format"] == 2:  # Its iterate had no state for sampled constraints, which are off here.
-        saved = {key: value for key, value in save(it, method).items() if key.startswith("iterate.")} | saved
-    if not all(key in saved and np.shape(saved[key]) == np.shape(getattr(owner, name)) for key, owner, name in entries):
-        raise InputError("state_dict is from another method, or from other parameters or constraints.")
-    for key, owner, name in entries:
-        if isinstance(saved[key], str):
-            getattr(owner, name).bit_generator.state = json.loads(saved[key])
-        else:
-            setattr(owner, name, saved[key].cpu().numpy() if torch.is_tensor(saved[key]) else saved[key])
+    """Into a method that was started from `with_saved_parameters`. Raises InputError if the state does not fit."""
+    inherited, writes = _inherited_names(it, method), []
+    for part, slots in _slots(it, method).items():
+        for key, slot in slots.items():
+            if slot.fits(value := saved[part].get(key)):
+                writes.append((slot, value))
+            elif part != "attributes" or key.partition(".")[0] not in inherited:
+                raise InputError(DOES_NOT_FIT)
+    if saved["constraints"] != it.m:
+        raise InputError(DOES_NOT_FIT)
+    for slot, value in writes:
+        slot.write(value)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from itsqp_exp.compatibility.checkpoints import upgrade
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import prepare
 from itsqp_exp.errors import InputError
@@ -34,8 +35,10 @@ class MethodKeeper:
         self._saved: dict[str, Any] = {}  # A copy's state, until its closures can be called.
         self._start(parameters)
 
-    def _start(self, parameters: list[Tensor]) -> None:
+    def _start(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
         chosen = make_method(self._choice, **self._options).with_gradients_at_iterates()
+        if saved:
+            chosen = checkpoints.with_saved_parameters(chosen, saved)
         self._tensors, self._last_gradient = parameters, None
         x0 = self._flatten(parameters)
         self._rows = len(self._closures().values)
@@ -46,11 +49,12 @@ class MethodKeeper:
             )
         problem = Problem("torch", x0, self._constraints, self._jacobian, sample=self._sample, replayable=False)
         self._it, _, self._method, _ = prepare(problem, chosen, Settings(noise=0.0, iterations=self._steps))
+        if saved:
+            checkpoints.load(self._it, self._method, saved)
 
     def _follow(self, parameters: list[Tensor]) -> None:
         if self._saved:
-            self._start(self._tensors)
-            checkpoints.load(self._it, self._method, self._saved)
+            self._start(self._tensors, upgrade(self._saved))
             self._saved = {}
         if [*map(id, parameters)] != [*map(id, self._tensors)]:
             self._steps = max(1, self._steps - self._it.k)
@@ -143,11 +147,10 @@ class MethodKeeper:
         return Report(values, torch.tensor(y), c.is_inequality.cpu())
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(self._saved) or checkpoints.save(self._it, self._method)
+        return dict(upgrade(self._saved)) if self._saved else checkpoints.save(self._it, self._method)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._follow(self._tensors)
-        checkpoints.load(self._it, self._method, state)
+        self._start(self._tensors, state)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in ("_it", "_method")}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from itsqp_exp.compatibility.checkpoints import upgrade
 from itsqp_exp.errors import InputError
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.torch.checkpoints import FORMAT
@@ -179,10 +180,10 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if KEY not in state_dict and self._choice.wraps:
             self.wrapped.load_state_dict(state_dict)
             return
-        saved = state_dict.get(KEY, {})
-        if saved.get("format", 1) > FORMAT:
+        saved = upgrade(state_dict.get(KEY, {}))
+        if saved["format"] > FORMAT:
             raise InputError("state_dict is from a later release; upgrade itsqp_exp.")
-        kind = saved.get("kind", "method")
+        kind = saved["kind"]
         if not self._choice.allows(kind) or (INNER in saved and not isinstance(self.wrapped, ConstrainedOptimizer)):
             raise InputError("state_dict is from another method; make the optimizer with the arguments that it had.")
         with own_modes():
