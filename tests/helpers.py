@@ -1,6 +1,7 @@
 """Real processes, stores and a browser, for the tests of the pipeline."""
 
 import contextlib
+import importlib.metadata
 import os
 import shutil
 import socket
@@ -14,6 +15,7 @@ import psutil
 import pytest
 
 from itsqp_exp import load_results
+from itsqp_exp.results.store import Store, read_job
 
 ROOT = Path(__file__).parents[1]
 SMALL = ("problems.names=[HS6,HS28,BT11]", "iterations=200")
@@ -67,6 +69,11 @@ def answers(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def finishing_times(outputs):
+    """Of each job, which tell whether it has run again."""
+    return {path.stem: read_job(path).metadata["finished"] for path in Store(outputs).paths()}
+
+
 def assert_same_numbers(first, second):
     tables = [load_results(folder).drop(columns="seconds") for folder in (first, second)]
     pd.testing.assert_frame_equal(*tables, check_exact=True)
@@ -83,6 +90,18 @@ def assert_one_finished_run_per_job(outputs, uri=None):
     runs = client_and_runs(uri or outputs)[1]
     assert sorted(run.data.tags["itsqp.job_id"] for run in runs) == sorted(load_results(outputs, True).job_id.unique())
     assert {run.info.status for run in runs} == {"FINISHED"}
+
+
+@contextlib.contextmanager
+def private_parts_of(library, adapter):
+    """Any failure inside is put down to a change in the library."""
+    try:
+        yield
+    except Exception as error:
+        pytest.fail(
+            f"The private parts of {library} {importlib.metadata.version(library)} are not as {adapter} expects "
+            f"({error!r}). Adapt that module, or lower the cap on {library} in pyproject.toml."
+        )
 
 
 def require(program, what):

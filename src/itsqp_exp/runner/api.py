@@ -10,21 +10,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hydra import version
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
 from hydra.core.config_store import ConfigStore
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import setup_globals
-from hydra.types import HydraContext, RunMode
 from joblib.externals.loky import get_reusable_executor
 
 from itsqp_exp.cli_support import show_messages
 from itsqp_exp.errors import InputError
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.results.reading import load_jobs
-from itsqp_exp.runner import problem_sets
+from itsqp_exp.runner import hydra_internals, problem_sets
 from itsqp_exp.runner.app import HYDRA_ERRORS, explain
 from itsqp_exp.runner.arguments import conceal, prepare_override, quoted
 from itsqp_exp.runner.config import config_folder, register_schema
@@ -73,9 +66,8 @@ def _choice(group: str, node: dict[str, Any], target: str = "", given: Any = Non
         while GIVEN.setdefault(target + "_" * (count - 1), given) is not given:  # Another object of the same name.
             count += 1
         node = {**node, "_target_": target + "_" * (count - 1)} | ({"name": f"{label} #{count}"} if count > 1 else {})
-    store = ConfigStore.instance()
-    name = f"_given_{len(store.repo.get(group, ()))}"
-    store.store(name, node, group)
+    name = f"_given_{len(hydra_internals.stored_names(group))}"
+    ConfigStore.instance().store(name, node, group)
     return name
 
 
@@ -130,21 +122,15 @@ def _overrides(keys: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 @contextmanager
 def _own_hydra() -> Iterator[None]:
     """Leaves Hydra as the caller's own application had it, and nothing of this sweep for the next one."""
-    base, running = version.getbase(), HydraConfig.instance().cfg
-    version.setbase("1.3")
     try:
-        setup_globals()
-        register_schema()
-        yield
+        with hydra_internals.as_application(version_base="1.3"):
+            register_schema()
+            yield
     except HYDRA_ERRORS as error:
         raise InputError(explain(error)) from None
     finally:
-        version.VersionBase.instance().version_base = base
-        HydraConfig.instance().cfg = running
         for group in ("solver", "problems"):
-            configs = ConfigStore.instance().repo.get(group, {})
-            for name in [name for name in configs if name.startswith("_given_")]:
-                del configs[name]
+            hydra_internals.remove_stored(group, "_given_")
         GIVEN.clear()
         for function in (problem_sets.load, problem_sets.identify, problem_sets.first_with_limits, describe_code):
             function.cache_clear()
@@ -163,16 +149,12 @@ def sweep(*, config_dir: str | Path | None = None, **keys: Any) -> pd.DataFrame:
     Raises InputError before anything runs. A solve that raises is shown, and has a row with the status `error`.
     """
     show_messages()
+    folder = None if config_dir is None else Path(config_dir).expanduser().absolute()
+    if folder is not None and not folder.is_dir():
+        raise InputError(f"config_dir={config_dir} is not a folder.")
     with _own_hydra():
-        path = create_config_search_path(str(config_folder()))
-        if config_dir is not None:
-            if not (folder := Path(config_dir).expanduser().absolute()).is_dir():
-                raise InputError(f"config_dir={config_dir} is not a folder.")
-            path.prepend("command-line", f"file://{folder}", "schema")
-        loader = ConfigLoaderImpl(path)
-        config = loader.load_configuration("config", list(_overrides(keys)), RunMode.MULTIRUN, from_shell=False)
+        context, config = hydra_internals.compose_sweep(config_folder(), folder, list(_overrides(keys)))
         sweeper, arguments = config.hydra.sweeper, list(config.hydra.overrides.task)
-        context = HydraContext(loader, Callbacks(config))
         done = run_many(context, config, sweeper.params or {}, sweeper.grids or [], arguments, sweeper.jobs_per_task)
     if done.failures:
         log.warning("%s", done.failures)

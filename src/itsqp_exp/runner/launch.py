@@ -43,7 +43,7 @@ def split(jobs: list[Job], workers: int, size: int | None) -> list[list[Job]]:
 
 
 def is_local(launcher: DictConfig) -> bool:
-    return str(launcher._target_).endswith(LOCAL_LAUNCHERS)
+    return str(launcher["_target_"]).endswith(LOCAL_LAUNCHERS)
 
 
 def _save(path: Path, config: Any) -> None:

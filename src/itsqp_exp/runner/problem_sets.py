@@ -47,7 +47,7 @@ class ProblemSet:
     details: str = ""  # What tells it from another set, if the user's own label does not.
 
 
-class Identity(NamedTuple):
+class SetIdentity(NamedTuple):
     id: str  # Which problems.
     version: str  # Their definitions.
     names: tuple[str, ...]
@@ -197,7 +197,7 @@ def first_with_limits(problems: ProblemSet) -> Problem | None:
 
 
 def _values_at_start(problem: Problem) -> bytes:
-    """Stands for the limits of a user's problem, and the data that it may read. Rounded, so that machines agree."""
+    """Stands for the bounds of a user's problem, and the data that it may read. Rounded, so that machines agree."""
     try:
         problem.check()
         x = problem.x0.copy()
@@ -217,7 +217,7 @@ def _values_at_start(problem: Problem) -> bytes:
 
 
 @cache
-def identify(problems: ProblemSet) -> Identity:
+def identify(problems: ProblemSet) -> SetIdentity:
     """Loads every problem, so that a bad one is refused before any job starts."""
     found = sorted(load(problems), key=lambda problem: problem.name)
     definitions: list[object] = [problem.definition for problem in found]
@@ -234,4 +234,4 @@ def identify(problems: ProblemSet) -> Identity:
     # An argument spelt out at its default is the same choice of problems.
     arguments = json.dumps(_changed(problems.target, json.loads(problems.arguments))) if problems.target else "{}"
     which = digest(names, problems.redundant, problems.backend, problems.target, arguments)
-    return Identity(which, digest(*definitions), names, sum(problem.n for problem in found), files)
+    return SetIdentity(which, digest(*definitions), names, sum(problem.n for problem in found), files)

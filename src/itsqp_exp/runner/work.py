@@ -4,8 +4,8 @@ import logging
 import os
 import sys
 from dataclasses import dataclass
-from typing import Any
 
+from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
 from itsqp_exp.cli_support import collect_garbage_less, show_messages
@@ -67,7 +67,7 @@ class Work:
                     run_job(job, store, progress=self.parent == os.getpid())
 
 
-def run_task(work: Work, tasks: list[list[Job]], config: Any) -> Exception | None:
+def run_task(work: Work, tasks: list[list[Job]], config: DictConfig) -> Exception | None:
     """Returns an error that has a plain message, so that Hydra adds none of its own."""
     try:
         work.run(tasks[config.task])

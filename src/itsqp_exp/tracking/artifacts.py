@@ -1,12 +1,14 @@
 """The files of a job's run: its results, a page of curves, the user's source and any tracebacks."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import re
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -18,6 +20,10 @@ from itsqp_exp.results.export import to_csv
 from itsqp_exp.results.schema import SOLVE_COLUMNS
 from itsqp_exp.results.store import JobFile
 from itsqp_exp.tracking import curves
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Run
 
 RESULTS, TRACES = "results.parquet", "traces.parquet"
 CURVES, TABLE, ERRORS, SOURCES = "curves.html", "problems.csv", "errors.txt", "source"
@@ -61,25 +67,25 @@ def names(job: JobFile) -> tuple[str, ...]:
     return (RESULTS, TRACES, CURVES, TABLE, *([ERRORS] if _errors(job) else []), *_sources(job))
 
 
-def _local_folder(run: Any) -> Path | None:
+def _local_folder(run: Run) -> Path | None:
     location = urlsplit(run.info.artifact_uri)
     return Path(url2pathname(location.path)) if location.scheme == "file" else None
 
 
-def are_present(run: Any, paths: tuple[str, ...]) -> bool:
+def are_present(run: Run, paths: tuple[str, ...]) -> bool:
     """A server is trusted, since asking it would take a call for every run."""
     folder = _local_folder(run)
     return folder is None or all((folder / path).exists() for path in paths)
 
 
-def remove(run: Any) -> None:
+def remove(run: Run) -> None:
     """Free the disk of a replaced run's large files. Whatever a person added stays."""
     if folder := _local_folder(run):
         for name in (RESULTS, TRACES, CURVES):
             (folder / name).unlink(missing_ok=True)
 
 
-def log(client: Any, run: Any, job: JobFile, traces: pa.Table) -> None:
+def log(client: MlflowClient, run: Run, job: JobFile, traces: pa.Table) -> None:
     # The viewer shows CSV but not Parquet. Tracebacks would swamp the table.
     table = job.table.select([name for name in SOLVE_COLUMNS if name != "traceback"]).to_pandas(use_threads=False)
     texts = {CURVES: curves.page(job, traces), TABLE: to_csv(table), **_sources(job)}

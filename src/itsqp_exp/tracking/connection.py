@@ -1,12 +1,17 @@
 """Opens an MLflow client that fails quickly and prints nothing."""
 
+from __future__ import annotations
+
 import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from itsqp_exp.tracking import address, database
-from itsqp_exp.tracking.shortcuts import keep_journal
+from itsqp_exp.tracking import address, database, mlflow_internals
+from itsqp_exp.tracking.mlflow_internals import keep_journal
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
 
 CONNECT_SECONDS = 30
 
@@ -21,7 +26,7 @@ def _configure_mlflow() -> None:
     import mlflow  # noqa: F401  # Sets up its loggers, which would undo the levels below.
 
     logging.getLogger("mlflow").setLevel(logging.ERROR)
-    logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)  # It logs the tracebacks that it raises.
+    logging.getLogger(mlflow_internals.MIGRATION_LOGGER).setLevel(logging.CRITICAL)  # It logs what it raises.
 
 
 def _try_once(uri: str) -> None:
@@ -32,7 +37,7 @@ def _try_once(uri: str) -> None:
     create_engine(uri, poolclass=NullPool, connect_args=options).connect().close()
 
 
-def connect(output_dir: Path, uri: str) -> Any:
+def connect(output_dir: Path, uri: str) -> MlflowClient:
     """A client for a resolved URI. Only the embedded store is upgraded: another may be shared with an older MLflow."""
     address.check_uri(uri)
     _configure_mlflow()
@@ -47,11 +52,11 @@ def connect(output_dir: Path, uri: str) -> Any:
     if not database.create(path) and embedded:
         database.upgrade(path)
     client = MlflowClient(uri)
-    engine = client._tracking_client.store.engine
+    engine = mlflow_internals.engine_of(client)
     # MLflow keeps its connections for the life of the process, in which a notebook may delete and remake the file.
     engine.dispose()
     if embedded:
-        database.relocate(path, artifact_root(output_dir))
+        mlflow_internals.relocate(path, artifact_root(output_dir))
         if not event.contains(engine, "connect", keep_journal):
             event.listen(engine, "connect", keep_journal)
     return client

@@ -35,7 +35,7 @@ RANKING, TIE_BREAK = "ranking", 1e-8
 MAX_KEY_LENGTH, MAX_PARAMETER_LENGTH = 250, 6000
 
 
-class Point(NamedTuple):
+class MetricValue(NamedTuple):
     name: str
     value: float
     step: int = 0
@@ -116,7 +116,7 @@ def scores(columns: Mapping[str, Any]) -> dict[str, float]:
     return summary | logarithms | shares | {RANKING: ranking}
 
 
-def _median_curves(job: JobFile, traces: pa.Table) -> list[Point]:
+def _median_curves(job: JobFile, traces: pa.Table) -> list[MetricValue]:
     if not traces.num_rows:
         return []
     run = pc.index_in(traces["problem"], job.table["problem"]).to_numpy().astype(np.int64)
@@ -128,15 +128,17 @@ def _median_curves(job: JobFile, traces: pa.Table) -> list[Point]:
     points = []
     for name in CURVES:
         medians = _log10(quantile(on_grid(run, iteration, traces[name].to_numpy(), failed, steps), 0.5, axis=0))
-        points += [Point(f"curve/log10_median_{name}", float(y), int(k)) for y, k in zip(medians, steps, strict=True)]
+        points += [
+            MetricValue(f"curve/log10_median_{name}", float(y), int(k)) for y, k in zip(medians, steps, strict=True)
+        ]
     return points
 
 
-def metrics(job: JobFile, traces: pa.Table) -> list[Point]:
+def metrics(job: JobFile, traces: pa.Table) -> list[MetricValue]:
     """Only finite values, since MLflow mangles the others."""
     columns = outcomes(job.table)
     values = scores(columns) | {key: job.table[key][0].as_py() for key in NUMERIC_KEYS}
     values |= {name: job.table[name].to_numpy().sum() for name in ("capped_solves", "seconds")}
     values |= {"problems": job.table.num_rows, "diverged": np.sum(columns["status"] == Status.DIVERGED.value)}
-    points = [Point(name, float(value)) for name, value in values.items() if value is not None]
+    points = [MetricValue(name, float(value)) for name, value in values.items() if value is not None]
     return [point for point in points + _median_curves(job, traces) if np.isfinite(point.value)]

@@ -1,4 +1,4 @@
-"""Creates, upgrades and relocates a SQLite store, each whole or not at all.
+"""Creates and upgrades a SQLite store, whole or not at all.
 
 MLflow's migrations are not transactional. So they run on a draft, which SQLite then copies over the store in one
 transaction.
@@ -10,16 +10,9 @@ import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
+from itsqp_exp.tracking.mlflow_internals import REVISIONS, known_revisions, migrate
+
 log = logging.getLogger(__name__)
-REVISIONS = "alembic_version"
-
-
-def known_revisions() -> list[str]:
-    """The schemas that the installed MLflow can upgrade, its own first."""
-    from alembic.script import ScriptDirectory
-    from mlflow.store.db.utils import _get_alembic_config
-
-    return [script.revision for script in ScriptDirectory.from_config(_get_alembic_config("")).walk_revisions()]
 
 
 def _connect(path: Path | str) -> contextlib.closing[sqlite3.Connection]:
@@ -40,14 +33,6 @@ def _revision(connection: sqlite3.Connection) -> str | None:
     if REVISIONS not in _tables(connection):
         return None
     return next((revision for (revision,) in connection.execute(f"SELECT version_num FROM {REVISIONS}")), None)
-
-
-def _migrate(draft: sqlite3.Connection) -> None:
-    from mlflow.store.db.utils import _initialize_tables, _upgrade_db
-    from sqlalchemy import StaticPool, create_engine
-
-    migrate = _upgrade_db if _tables(draft) else _initialize_tables
-    migrate(create_engine("sqlite://", creator=lambda: draft, poolclass=StaticPool))
 
 
 @contextlib.contextmanager
@@ -84,7 +69,7 @@ def _rebuild(store: sqlite3.Connection, path: Path) -> None:
     with _connect(spare) as copy:
         store.backup(copy)
     with _draft() as draft:
-        _migrate(draft)
+        migrate(draft, is_empty=True)
         _copy_rows(store, draft)
         draft.backup(store)
     log.warning("MLflow could not upgrade %s, so its rows were copied to a new store. The old one is %s.", path, spare)
@@ -97,7 +82,7 @@ def create(path: Path) -> bool:
         if _tables(store):
             return False
     with _draft() as draft:
-        _migrate(draft)
+        migrate(draft, is_empty=True)
         with _alone_with(path) as store:
             if not _tables(store):  # Another output folder may share the file.
                 draft.backup(store)
@@ -113,25 +98,8 @@ def upgrade(path: Path) -> None:
     with _alone_with(path) as store, _draft() as draft:
         store.backup(draft)
         try:
-            _migrate(draft)
+            migrate(draft, is_empty=False)
         except Exception:  # A migration can raise anything.
             _rebuild(store, path)
         else:
             draft.backup(store)
-
-
-def relocate(path: Path, artifacts: str) -> None:
-    """Point the runs at the folder's present place: MLflow stores absolute locations and has no call to change them."""
-    stale = (
-        "SELECT experiment_id, artifact_location FROM experiments "
-        "WHERE artifact_location LIKE 'file:%/artifacts' AND artifact_location != ?"
-    )
-    with _connect(path) as store, store:
-        for experiment, old in store.execute(stale, (artifacts,)).fetchall():
-            store.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (artifacts, experiment)
-            )
-            store.execute(
-                "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) WHERE experiment_id = ?",
-                (artifacts, len(old) + 1, experiment),
-            )

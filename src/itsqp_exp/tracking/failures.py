@@ -5,7 +5,7 @@ from pathlib import Path
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.passwords import hide_passwords
-from itsqp_exp.tracking import address, database
+from itsqp_exp.tracking import address, mlflow_internals
 
 CAUSE_LENGTH = 200
 _REVISION = re.compile(r"(?:found version |locate revision identified by ')(\w+)")
@@ -27,7 +27,7 @@ def _diagnose(error: Exception, uri: str) -> tuple[str, str]:
     """The cause, and the words that lead up to running `make sync`."""
     text, path = str(error), address.sqlite_file(uri)
     if (revision := _REVISION.search(text)) and not address.is_server(uri):
-        if revision[1] in (*database.known_revisions(), "None"):
+        if revision[1] in (*mlflow_internals.known_revisions(), "None"):
             return "it was written by an older MLflow", f"Back it up, run `mlflow db upgrade {uri}`, then"
         instead = f", or move {path} away to start a store without your notes and tags" if path else ""
         return "it was written by a newer MLflow", f"Run `pip install --upgrade mlflow`{instead}; then"

@@ -21,7 +21,7 @@ _SETTING_COLUMNS = ("study", "solver", "noise", "beta", "finish", "method_versio
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexedJob:
     """`setting` is shared by the jobs that differ only in their seed; `columns` are the JOB_COLUMNS."""
 
     path: Path
@@ -43,10 +43,10 @@ def _name(job: JobFile, study: str) -> str:
     return name
 
 
-def _entry(job: JobFile) -> Entry:
+def _entry(job: JobFile) -> IndexedJob:
     columns = {name: job.table[name][0].as_py() for name in JOB_COLUMNS}
     config = {key: value for key, value in job.metadata["config"].items() if key != "seed"}
-    return Entry(
+    return IndexedJob(
         path=job.path,
         name=_name(job, columns["study"]),
         digest=job.metadata["digest"],
@@ -63,7 +63,7 @@ class Index:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, IndexedJob] = {}
         self._inodes: dict[str, int] = {}
 
     def _listing(self) -> dict[str, int]:

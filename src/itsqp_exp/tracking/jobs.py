@@ -1,18 +1,25 @@
 """Keeps one finished run for each job."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
 
 from itsqp_exp.results.store import JobFile, read_job
 from itsqp_exp.tracking import artifacts, content, curves
 from itsqp_exp.tracking.experiment import FAILED, FINISHED, RUN_NAME_TAG, Experiment
-from itsqp_exp.tracking.index import Entry
+from itsqp_exp.tracking.index import IndexedJob
 from itsqp_exp.tracking.labels import Label
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
 
 # Tags that describe one execution of a job. The others are a person's.
 _OWN_TAGS = ("itsqp.", "version.", "git.", content.COMMIT_TAG, RUN_NAME_TAG)
 
 
-def _tags(entry: Entry, label: Label) -> dict[str, str]:
+def _tags(entry: IndexedJob, label: Label) -> dict[str, str]:
     return label.tags | {
         content.JOB_TAG: entry.path.stem,
         content.DIGEST_TAG: entry.digest,
@@ -21,20 +28,20 @@ def _tags(entry: Entry, label: Label) -> dict[str, str]:
     }
 
 
-def _has_ended(run: Any) -> bool:
+def _has_ended(run: Run) -> bool:
     return run.info.status in (FINISHED, FAILED)
 
 
-def _is_complete(run: Any, entry: Entry) -> bool:
+def _is_complete(run: Run, entry: IndexedJob) -> bool:
     has_content = run.data.tags.get(content.CONTENT_TAG) == content.CONTENT
     return has_content and _has_ended(run) and artifacts.are_present(run, entry.artifacts)
 
 
-def is_up_to_date(runs: list[Any], entry: Entry, label: Label) -> bool:
+def is_up_to_date(runs: list[Run], entry: IndexedJob, label: Label) -> bool:
     return len(runs) == 1 and _tags(entry, label).items() <= runs[0].data.tags.items() and _is_complete(runs[0], entry)
 
 
-def _fill(experiment: Experiment, run: Any, job: JobFile, traces: Any) -> None:
+def _fill(experiment: Experiment, run: Run, job: JobFile, traces: pa.Table) -> None:
     """Add what the run lacks. Its status comes last, so that a run cut short is seen to be."""
     finished, status = int(1000 * job.metadata["finished"]), FAILED if content.has_failed(job) else FINISHED
     # An earlier release ended a curve where most problems had failed, so points at the limit may be missing.
@@ -53,7 +60,7 @@ def _fill(experiment: Experiment, run: Any, job: JobFile, traces: Any) -> None:
         experiment.client.set_terminated(run.info.run_id, status, finished)
 
 
-def update(experiment: Experiment, entry: Entry, label: Label) -> bool:
+def update(experiment: Experiment, entry: IndexedJob, label: Label) -> bool:
     """Returns whether the job was new to the store. Raises DamagedFile."""
     runs = experiment.runs_of(entry.path.stem)
     if is_up_to_date(runs, entry, label):

@@ -10,7 +10,7 @@ import pandas as pd
 from itsqp_exp.results.reading import is_current
 from itsqp_exp.results.schema import VERSIONED
 from itsqp_exp.tracking.content import storable
-from itsqp_exp.tracking.index import Entry, Index
+from itsqp_exp.tracking.index import Index, IndexedJob
 
 SUPERSEDED_TAG = "superseded"
 # The name that a sync gave last. A run that is called otherwise was renamed by a person.
@@ -34,7 +34,7 @@ class Label(NamedTuple):
 def superseded_marks(index: Index) -> dict[str, str]:
     """For each superseded job, a start for its name that gives its version of whatever has several."""
 
-    def families(entry: Entry) -> dict[str, tuple[str, str, str]]:
+    def families(entry: IndexedJob) -> dict[str, tuple[str, str, str]]:
         return {column: (key, entry.columns["study"], entry.columns[key]) for key, column in VERSIONED.items()}
 
     versions = defaultdict(set)

@@ -1,14 +1,26 @@
-"""The two bulk operations on the embedded store, in plain SQL: MLflow makes an object of every row, which is slow."""
+"""The one module that uses private parts of MLflow: its schema migrations, its SQL engine and its tables.
+
+tests/tracking/test_mlflow_internals.py fails if they change, and pyproject.toml caps MLflow's version.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from itsqp_exp.tracking.content import Point
+from itsqp_exp.tracking.content import MetricValue
 
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Run
+    from sqlalchemy import Engine
+
+REVISIONS = "alembic_version"  # The table that names a store's schema.
+MIGRATION_LOGGER = "mlflow.store.db.utils"
 BUSY_SECONDS = 20  # As long as MLflow waits.
 _METRIC_COLUMNS = ("run_uuid", "key", "value", "timestamp", "step", "is_nan")
 _COLUMNS = {
@@ -19,13 +31,54 @@ _COLUMNS = {
 }
 
 
-def keep_journal(connection: Any, _: Any = None) -> None:
+def known_revisions() -> list[str]:
+    """The schemas that the installed MLflow can upgrade, its own first."""
+    from alembic.script import ScriptDirectory
+    from mlflow.store.db.utils import _get_alembic_config
+
+    return [script.revision for script in ScriptDirectory.from_config(_get_alembic_config("")).walk_revisions()]
+
+
+def migrate(store: sqlite3.Connection, is_empty: bool) -> None:
+    """Give a database the installed MLflow's schema. This is not transactional."""
+    from mlflow.store.db.utils import _initialize_tables, _upgrade_db
+    from sqlalchemy import StaticPool, create_engine
+
+    engine = create_engine("sqlite://", creator=lambda: store, poolclass=StaticPool)
+    (_initialize_tables if is_empty else _upgrade_db)(engine)
+
+
+def engine_of(client: MlflowClient) -> Engine:
+    """Of a client that is connected to a database."""
+    return client._tracking_client.store.engine
+
+
+def relocate(path: Path, artifacts: str) -> None:
+    """MetricValue the runs at the folder's present place: MLflow stores absolute locations, and cannot change them."""
+    stale = (
+        "SELECT experiment_id, artifact_location FROM experiments "
+        "WHERE artifact_location LIKE 'file:%/artifacts' AND artifact_location != ?"
+    )
+    with contextlib.closing(sqlite3.connect(path)) as store, store:
+        for experiment, old in store.execute(stale, (artifacts,)).fetchall():
+            store.execute(
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (artifacts, experiment)
+            )
+            store.execute(
+                "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) WHERE experiment_id = ?",
+                (artifacts, len(old) + 1, experiment),
+            )
+
+
+def keep_journal(connection: sqlite3.Connection, _: object = None) -> None:
     """Much of a commit's time goes on making and deleting the journal. Keeping it is as safe."""
     if connection.execute("PRAGMA journal_mode").fetchone() == ("delete",):
         connection.execute("PRAGMA journal_mode = PERSIST")
 
 
-class Shortcuts:
+class DirectSql:
+    """Two bulk operations on the embedded store. MLflow's client makes an object of every row, which is slow."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -35,7 +88,7 @@ class Shortcuts:
             keep_journal(store)
             yield store
 
-    def fit(self) -> bool:
+    def matches_schema(self) -> bool:
         """Whether the tables are as this module knows them. If a later MLflow changes one, its client does the work."""
         with self._transaction() as store:
             return all(
@@ -43,7 +96,7 @@ class Shortcuts:
                 for table, columns in _COLUMNS.items()
             )
 
-    def log(self, run_id: str, points: Sequence[Point], parameters: Mapping[str, str], time: int) -> None:
+    def log(self, run_id: str, points: Sequence[MetricValue], parameters: Mapping[str, str], time: int) -> None:
         """As MLflow's log_batch, for finite metrics and new parameters."""
         history = [(run_id, point.name, point.value, time, point.step, False) for point in points]
         columns = f"({', '.join(_METRIC_COLUMNS)}) VALUES (?, ?, ?, ?, ?, ?)"
@@ -60,7 +113,7 @@ class Shortcuts:
                 [(run_id, *pair) for pair in parameters.items()],
             )
 
-    def outlines(self, experiment_id: str) -> list[Any]:
+    def runs_without_metrics(self, experiment_id: str) -> list[Run]:
         """The active runs, without their metrics and parameters."""
         from mlflow.entities import Run, RunData, RunInfo, RunTag
 

@@ -3,20 +3,25 @@
 MLflow's own grouping averages only the 100 runs that the page has loaded, which in a ranking are the luckiest seeds.
 """
 
+from __future__ import annotations
+
 import contextlib
 import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from itsqp_exp.results.store import read_job
 from itsqp_exp.tracking import artifacts, content, views
 from itsqp_exp.tracking.experiment import FINISHED, Experiment
-from itsqp_exp.tracking.index import Entry
+from itsqp_exp.tracking.index import IndexedJob
 from itsqp_exp.tracking.labels import Label
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
 
 SUFFIX = " over seeds"
 NOTE_TAG = "mlflow.note.content"
@@ -42,7 +47,7 @@ class Summaries:
                 self._downloaded[run_id] = content.outcomes(read_job(path).table)
         return [self._downloaded[run_id] for run_id in run_ids if run_id in self._downloaded]
 
-    def _metrics(self, members: Sequence[Entry]) -> dict[str, float]:
+    def _metrics(self, members: Sequence[IndexedJob]) -> dict[str, float]:
         first, parts = members[0], [member.outcomes for member in members]
         if self.shared:
             parts += self._outcomes_elsewhere(first.setting, {member.path.stem for member in members})
@@ -52,14 +57,14 @@ class Summaries:
         values |= {"seeds": len(parts), "problems": len(first.outcomes["status"])}
         return {name: value for name, value in values.items() if np.isfinite(value)}
 
-    def _create(self, first: Entry, label: Label, now: int) -> Any:
+    def _create(self, first: IndexedJob, label: Label, now: int) -> Run:
         link = views.search_link(self.jobs.id, f"tags.`{content.SETTING_TAG}` = '{first.setting}'")
         note = f"Scored over all problems and seeds. [The run of each seed]({link}) has its curves."
         versions = {f"version.{key}": first.columns[f"{key}_version"] for key in ("method", "problems")}
         tags = label.tags | versions | {content.SETTING_TAG: first.setting, NOTE_TAG: note}
         return self.experiment.create_run(now, tags)
 
-    def is_up_to_date(self, runs: list[Any], members: Sequence[Entry], label: Label) -> bool:
+    def is_up_to_date(self, runs: list[Run], members: Sequence[IndexedJob], label: Label) -> bool:
         return (
             len(runs) == 1
             and runs[0].info.status == FINISHED
@@ -68,26 +73,26 @@ class Summaries:
             and self._metrics(members).items() <= runs[0].data.metrics.items()
         )
 
-    def update(self, members: Sequence[Entry], label: Label) -> None:
+    def update(self, members: Sequence[IndexedJob], label: Label) -> None:
         """`members` are the folder's jobs with one setting."""
         first, now = members[0], int(1000 * time.time())
         # By id, so that two machines that both made one agree on which to keep.
         runs = sorted(self.experiment.runs_of(first.setting), key=lambda run: run.info.run_id)
-        run, *doubles = runs or [self._create(first, label, now)]
+        run, *duplicates = runs or [self._create(first, label, now)]
         is_new = run.info.status != FINISHED
         parameters = content.parameters(read_job(first.path)) if is_new else {}
         parameters.pop("seed", None)
         values = self._metrics(members).items()
-        points = [content.Point(name, value) for name, value in values if run.data.metrics.get(name) != value]
+        points = [content.MetricValue(name, value) for name, value in values if run.data.metrics.get(name) != value]
         self.experiment.log(run, points, parameters, now)
         self.experiment.retag(run, label.tags, label.name)
         if is_new:
             self.experiment.client.set_terminated(run.info.run_id, FINISHED, now)
-        for double in doubles:
-            self.experiment.delete(double)
+        for duplicate in duplicates:
+            self.experiment.delete(duplicate)
 
     def keep_only(self, settings: set[str]) -> None:
-        for setting, runs in self.experiment.outlines().items():
+        for setting, runs in self.experiment.runs_without_metrics().items():
             if setting and setting not in settings:
                 for run in runs:
                     self.experiment.delete(run)

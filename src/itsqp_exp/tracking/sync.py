@@ -1,11 +1,13 @@
 """Brings an MLflow store up to date with the result files."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from filelock import FileLock
 from tqdm import tqdm
@@ -15,9 +17,12 @@ from itsqp_exp.tracking import address, connection, content, jobs, labels, seeds
 from itsqp_exp.tracking.address import DATABASE, resolve_uri
 from itsqp_exp.tracking.experiment import Experiment
 from itsqp_exp.tracking.failures import cause, describe_failure, is_store_failure
-from itsqp_exp.tracking.index import Entry, Index
+from itsqp_exp.tracking.index import Index, IndexedJob
 from itsqp_exp.tracking.labels import Label
-from itsqp_exp.tracking.shortcuts import Shortcuts
+from itsqp_exp.tracking.mlflow_internals import DirectSql
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
 
 __all__ = ["DATABASE", "EXPERIMENT", "Tracker", "describe_failure", "resolve_uri"]
 
@@ -45,8 +50,8 @@ class Tracker:
         self._artifacts = None if address.is_server(self.uri) else connection.artifact_root(folder)
         with self.lock:
             self.client = connection.connect(folder, self.uri)
-            shortcuts = Shortcuts(folder / DATABASE)
-            self._shortcuts = shortcuts if self._is_embedded and shortcuts.fit() else None
+            direct_sql = DirectSql(folder / DATABASE)
+            self._direct_sql = direct_sql if self._is_embedded and direct_sql.matches_schema() else None
             self._jobs = self._open(experiment, content.JOB_TAG)
             views.save(self._jobs, [views.RUNS])
         self.experiment_id = self._jobs.id
@@ -56,7 +61,7 @@ class Tracker:
         self._labels: dict[str, Label] | None = None
 
     def _open(self, name: str, key: str) -> Experiment:
-        return Experiment(self.client, name, self._artifacts, key, self._shortcuts)
+        return Experiment(self.client, name, self._artifacts, key, self._direct_sql)
 
     def summaries(self) -> seeds.Summaries:
         """The experiment over seeds, which this creates if need be."""
@@ -72,7 +77,7 @@ class Tracker:
         found = self.client.get_experiment_by_name(self._seeds_name)
         return found is not None and found.lifecycle_stage == "active"
 
-    def runs(self, job_id: str | None = None) -> dict[str, list[Any]]:
+    def runs(self, job_id: str | None = None) -> dict[str, list[Run]]:
         """The runs of one job, or of all, by job."""
         return self._jobs.runs(content.JOB_TAG, job_id) if job_id else self._jobs.runs()
 
@@ -89,7 +94,7 @@ class Tracker:
         entries, marks = self._index.entries, labels.superseded_marks(self._index)
         names = labels.of_jobs(self._index, marks)
         due = sorted(({path.stem for path in given} | self._relabelled(names)) & entries.keys())
-        known = self._jobs.outlines() if paths is None or len(due) > FEW else defaultdict(list)
+        known = self._jobs.runs_without_metrics() if paths is None or len(due) > FEW else defaultdict(list)
         logged = 0
         for job_id in tqdm(due, unit="job", leave=False, disable=None) if progress else due:
             if not jobs.is_up_to_date(known[job_id], entries[job_id], names[job_id]):
@@ -118,7 +123,7 @@ class Tracker:
         return {job_id for job_id, label in names.items() if label != self._labels.get(job_id, label)}
 
     def _summarize(self, settings: set[str], names: Mapping[str, Label]) -> None:
-        members: dict[str, list[Entry]] = defaultdict(list)
+        members: dict[str, list[IndexedJob]] = defaultdict(list)
         for entry in self._index.entries.values():
             members[entry.setting].append(entry)
         summaries = self.summaries()
