@@ -1,13 +1,15 @@
-"""Box plots of errors on a log axis that fits the whiskers. What lies beyond it is counted at its edges."""
+"""BoxStatistics plots of errors on a log axis that fits the whiskers. What lies beyond it is counted at its edges."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FuncFormatter
+from numpy.typing import NDArray
 
 from itsqp_exp.analysis import endings, groups, style, words
 from itsqp_exp.results.statistics import quantile
@@ -21,7 +23,7 @@ POINTS = {"best": "Best iterate", "final": "Final point"}
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
-class Box(NamedTuple):
+class BoxStatistics(NamedTuple):
     """In powers of ten, where an exact zero is -inf and a missing error is inf."""
 
     low: float
@@ -31,25 +33,25 @@ class Box(NamedTuple):
     high: float
 
 
-def powers(errors: pd.Series) -> Any:
+def powers(errors: pd.Series) -> NDArray[np.float64]:
     with np.errstate(divide="ignore"):
         return np.log10(errors.fillna(np.inf).to_numpy(float))
 
 
-def box_of(values: Any) -> Box:
+def box_of(values: NDArray[np.float64]) -> BoxStatistics:
     """Quartiles of all the `powers`. Where one is infinite, the finite values in the box give its height."""
     finite = values[np.isfinite(values)]
     with np.errstate(divide="ignore", over="ignore"):
         q1, median, q3 = np.log10(quantile(10.0**values, _QUARTILES))  # The same numbers as in the tables.
     if not finite.size or np.isneginf(q3) or np.isposinf(q1):
-        return Box(q1, q1, median, q3, q3)
+        return BoxStatistics(q1, q1, median, q3, q3)
     bottom, top = max(q1, finite.min()), min(q3, finite.max())
     reach = REACH * max(0.0, top - bottom)
     within = finite[(finite >= bottom - reach) & (finite <= top + reach)]
-    return Box(within.min(initial=q1), q1, median, q3, within.max(initial=q3))
+    return BoxStatistics(within.min(initial=q1), q1, median, q3, within.max(initial=q3))
 
 
-def _extent(boxes: list[Box], values: Any) -> tuple[float, float]:
+def _extent(boxes: list[BoxStatistics], values: NDArray[np.float64]) -> tuple[float, float]:
     """Whole decades around the whiskers."""
     marks, finite = np.ravel(boxes), values[np.isfinite(values)]
     if not finite.size:
@@ -60,7 +62,15 @@ def _extent(boxes: list[Box], values: Any) -> tuple[float, float]:
     return low, float(np.clip(np.ceil(finite.max()), low + 1, HIGHEST))
 
 
-def _draw_box(axes: Any, box: Box, values: Any, place: float, width: float, look: dict[str, Any], edges: Any) -> None:
+def _draw_box(
+    axes: Axes,
+    box: BoxStatistics,
+    values: NDArray[np.float64],
+    place: float,
+    width: float,
+    look: dict[str, Any],
+    edges: tuple[float, float],
+) -> None:
     low, q1, median, q3, high = 10.0 ** np.clip(box, *edges)
     left, right = place - width / 2, place + width / 2
     strokes = [((place, place), (low, q1)), ((place, place), (q3, high))]
@@ -83,16 +93,18 @@ def _draw_box(axes: Any, box: Box, values: Any, place: float, width: float, look
     axes.plot(np.full(dots.size, place), dots, ".", color=look["facecolor"], markersize=2.5, alpha=0.6)
 
 
-def _tallies(rows: pd.DataFrame, values: Any, edges: tuple[float, float]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _off_axis_flags(
+    rows: pd.DataFrame, values: NDArray[np.float64], edges: tuple[float, float]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Flags for the lines of counts under and over the axis, from the axis outward. Empty lines are left out."""
     zero = np.isneginf(values)
     under = pd.DataFrame({"below axis": (values < edges[0]) & ~zero, "exactly 0": zero}, rows.index)
-    over = pd.DataFrame({"above axis": values > edges[1]}, rows.index).join(endings.mishaps(rows))
+    over = pd.DataFrame({"above axis": values > edges[1]}, rows.index).join(endings.failure_flags(rows))
     return under.loc[:, under.any()], over.loc[:, over.any()]
 
 
 def error_boxes(
-    axes: Any, rows: pd.DataFrame, x: str, error: str, colours: dict[str, str], upright: bool = False
+    axes: Axes, rows: pd.DataFrame, x: str, error: str, colours: dict[str, str], upright: bool = False
 ) -> None:
     """A box for each value of `x` and each label. `upright` turns the counts, for boxes that are too narrow."""
     rows, order = rows.reset_index(drop=True), list(rows[x].unique())
@@ -101,7 +113,7 @@ def error_boxes(
     low, high = _extent(list(boxes.values()), values)
     margin, line = 0.03 * (high - low), (0.12 if upright else 0.062) * (high - low)
     edges = low - margin, high + margin
-    under, over = _tallies(rows, values, edges)
+    under, over = _off_axis_flags(rows, values, edges)
     levels = {name: edges[0] - line * (index + 0.6) for index, name in enumerate(under)}
     levels |= {name: edges[1] + line * (index + 0.6) for index, name in enumerate(over)}
     limits = [edges[0] - line * (under.shape[1] * 1.05), edges[1] + line * (over.shape[1] * 1.05)]
@@ -134,7 +146,7 @@ def error_boxes(
     axes.grid(False, axis="x")
 
 
-def _legend(rows: pd.DataFrame, colours: dict[str, str], tuned: bool) -> list[Any]:
+def _legend(rows: pd.DataFrame, colours: dict[str, str], tuned: bool) -> list[Patch]:
     def betas(label: str) -> str:
         by_noise = rows[rows.label == label].groupby("noise").beta.first()
         if by_noise.nunique() == 1:

@@ -15,29 +15,29 @@ from itsqp_exp.analysis.coverage import add_coverage
 from itsqp_exp.analysis.explorer import explorer_data
 from itsqp_exp.analysis.finish import add_finish
 from itsqp_exp.analysis.groups import Part
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.analysis.rates import add_rates
 from itsqp_exp.analysis.variations import add_auto, add_inexact, add_sensitivity
 from itsqp_exp.errors import InputError, suggest
 from itsqp_exp.results.reading import load_results
 
 
-class Special(NamedTuple):
+class SpecialStudy(NamedTuple):
     """A study with a section of its own."""
 
-    add: Callable[[Report, Part], None]
+    add: Callable[[ReportPage, Part], None]
     across: list[str]  # The parts of the setting that it compares across.
     apart: list[str]  # Further columns whose values it must not pool.
 
 
 SECTIONS = {
-    "leaderboard": Special(leaderboard.add_leaderboard, leaderboard.ACROSS, []),
-    "finish": Special(add_finish, [], ["variant"]),
-    "auto": Special(add_auto, groups.SETTING[1:], []),
-    "coverage": Special(add_coverage, [], []),
-    "rates": Special(add_rates, ["budget"], ["noise", "finish", "variant"]),
-    "inexact": Special(add_inexact, [], ["noise", "finish", "beta"]),
-    "sensitivity": Special(add_sensitivity, ["scale"], ["finish", "variant"]),
+    "leaderboard": SpecialStudy(leaderboard.add_leaderboard, leaderboard.ACROSS, []),
+    "finish": SpecialStudy(add_finish, [], ["variant"]),
+    "auto": SpecialStudy(add_auto, groups.SETTING[1:], []),
+    "coverage": SpecialStudy(add_coverage, [], []),
+    "rates": SpecialStudy(add_rates, ["budget"], ["noise", "finish", "variant"]),
+    "inexact": SpecialStudy(add_inexact, [], ["noise", "finish", "beta"]),
+    "sensitivity": SpecialStudy(add_sensitivity, ["scale"], ["finish", "variant"]),
 }
 MAX_COMPARISONS = 12
 VERDICT_WIDTH, MAX_LINE = 16, 120  # Of the printed findings.
@@ -47,7 +47,7 @@ def _suffix(index: int) -> str:
     return f"_{index + 1}" if index else ""
 
 
-def _parts(study: pd.DataFrame, special: Special) -> list[pd.DataFrame]:
+def _parts(study: pd.DataFrame, special: SpecialStudy) -> list[pd.DataFrame]:
     # A solver's second and later settings of what the section does not show get a variant number above 1.
     shown = ["solver", "budget", "finish", *(["solver_options"] if "scale" in special.across else [])]
     hidden = study.groupby(["beta", "solver_options"]).ngroup()
@@ -55,7 +55,7 @@ def _parts(study: pd.DataFrame, special: Special) -> list[pd.DataFrame]:
     return groups.split(study, [key for key in groups.SETTING if key not in special.across] + special.apart)
 
 
-def _setting(rows: pd.DataFrame, special: Special) -> str:
+def _setting(rows: pd.DataFrame, special: SpecialStudy) -> str:
     details = [groups.describe(rows)]
     details += [f"{key} {words.number(rows[key].iloc[0])}" for key in ("noise", "beta") if key in special.apart]
     if "variant" in special.apart and rows.variant.iloc[0] > 1:
@@ -95,7 +95,7 @@ def _to_explore(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [(groups.describe(rows), rows) for rows in found or groups.split(table)]
 
 
-def _print_findings(report: Report) -> None:
+def _print_findings(report: ReportPage) -> None:
     width = min(MAX_LINE, max(shutil.get_terminal_size((MAX_LINE, 0)).columns, 3 * VERDICT_WIDTH))
     print()
     for verdict, text, _ in report.findings:
@@ -116,7 +116,7 @@ def build_report(output_dir: Path, study: str | None = None) -> None:
         if study not in set(table.study):
             raise InputError(f"study={study} has no results in {output_dir}. {suggest(study, table.study.unique())}")
         table = table[table.study == study]
-    comparisons, report = _comparisons(table), Report(output_dir / "figures")
+    comparisons, report = _comparisons(table), ReportPage(output_dir / "figures")
     report.has_sampled_constraints = bool(table.constraint_samples.any())
     with FileLock(output_dir / ".figures.lock"), style.theme():
         for index, group in enumerate(comparisons[:MAX_COMPARISONS]):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from itsqp_exp.analysis import betas, endings, words
-from itsqp_exp.analysis.intervals import Estimate, digits, estimate, resample
+from itsqp_exp.analysis.intervals import BootstrapEstimate, digits, estimate, resample
 from itsqp_exp.criteria import FEASIBLE, Status
 
 OURS, RIVALS = "ITSQP", ("SSQP", "SSQPL")
@@ -53,7 +53,7 @@ PAIRED = (
 )
 
 
-class Verdict(NamedTuple):
+class ClaimVerdict(NamedTuple):
     claim: str
     verdict: str
     evidence: str
@@ -138,7 +138,7 @@ def _size(rows: pd.DataFrame, measure: str) -> str:
     return f"{subject} is {size} than the rivals'"
 
 
-def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
+def paired_verdicts(table: pd.DataFrame) -> list[ClaimVerdict]:
     """The first three claims, from `comparisons`."""
     verdicts = []
     for claim in PAIRED:
@@ -151,7 +151,7 @@ def paired_verdicts(table: pd.DataFrame) -> list[Verdict]:
             if len(rows)
             else "Too few noise levels were run."
         )
-        verdicts.append(Verdict(claim.name, _judge(list(supports)), evidence))
+        verdicts.append(ClaimVerdict(claim.name, _judge(list(supports)), evidence))
     return verdicts
 
 
@@ -177,25 +177,25 @@ def beta_votes(group: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["solver", "beta", "wins, %", "low", "high", "first in resamples, %"])
 
 
-def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> Verdict:
+def beta_verdict(group: pd.DataFrame, votes: pd.DataFrame) -> ClaimVerdict:
     claim = "The best betas are 1e-3, 1 and 1"
     if group.groupby("label").beta.nunique()[[OURS, *RIVALS]].min() < 2:
-        return Verdict(claim, "Not tested", "Only one beta was run.")
+        return ClaimVerdict(claim, "Not tested", "Only one beta was run.")
     best = votes.loc[votes.groupby("solver")["wins, %"].idxmax()]
     parts = [
-        f"{row[0]} does best most often at {row[1]:g}, in {Estimate(*row[2:5]).percent()} of cases"
+        f"{row[0]} does best most often at {row[1]:g}, in {BootstrapEstimate(*row[2:5]).percent()} of cases"
         for row in best.itertuples(index=False)
     ]
-    return Verdict(
+    return ClaimVerdict(
         claim, _judge(list(best.beta == best.solver.str.lower().map(betas.PUBLISHED))), "; ".join(parts) + "."
     )
 
 
-def singular_verdict(group: pd.DataFrame) -> Verdict:
+def singular_verdict(group: pd.DataFrame) -> ClaimVerdict:
     group = group[group.label.isin([OURS, *RIVALS])]
     singular = group.min_rank.between(0, group.m - 1)
-    met, calm = (
+    met, finite = (
         flags.groupby(group.problem).any() for flags in (singular, singular & (group.status != Status.DIVERGED.value))
     )
-    evidence = f"{met.sum()} of {len(met)} problems do in some run, and {calm.sum()} in a run that did not diverge."
-    return Verdict("Over half of the problems meet a singular Jacobian", _judge([met.mean() > 0.5]), evidence)
+    evidence = f"{met.sum()} of {len(met)} problems do in some run, and {finite.sum()} in a run that did not diverge."
+    return ClaimVerdict("Over half of the problems meet a singular Jacobian", _judge([met.mean() > 0.5]), evidence)

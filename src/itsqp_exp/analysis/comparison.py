@@ -5,7 +5,7 @@ import pandas as pd
 from itsqp_exp.analysis import betas, boxes, claims, curves, groups, labels, profiles, style, tables, verdicts, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.leaderboard import TUNING_STUDY
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 
 BOXES = (
     "A box spans the quartiles of all problems and seeds, and its whiskers reach at most "
@@ -19,7 +19,7 @@ def _papers_protocol(group: pd.DataFrame) -> pd.DataFrame:
     return group[own | ~group.label.isin(group.label[own].unique() + words.AVERAGED)]
 
 
-def _add_share_solved(report: Report, rows: pd.DataFrame, setting: str) -> None:
+def _add_share_solved(report: ReportPage, rows: pd.DataFrame, setting: str) -> None:
     shares = rows.groupby("label")[["solved", "refused"]].mean().loc[list(style.palette(rows.label))]
     at = rows.groupby("label").beta.agg(lambda values: " or ".join(map(words.number, sorted(set(values)))))
     listed = "; ".join(
@@ -33,7 +33,7 @@ def _add_share_solved(report: Report, rows: pd.DataFrame, setting: str) -> None:
     )
 
 
-def _add_figure_1(report: Report, part: Part) -> dict[str, pd.DataFrame]:
+def _add_figure_1(report: ReportPage, part: Part) -> dict[str, pd.DataFrame]:
     """Returns the runs at each choice of beta that it drew."""
     group, rows = part.rows, betas.published(part.rows)
     as_published = (rows.beta == rows.solver.map(betas.PUBLISHED).fillna(rows.beta)).all()
@@ -54,7 +54,7 @@ def _add_figure_1(report: Report, part: Part) -> dict[str, pd.DataFrame]:
     return readings
 
 
-def add_comparison(report: Report, part: Part) -> None:
+def add_comparison(report: ReportPage, part: Part) -> None:
     """The main group, with no suffix, gets every figure; another gets Figure 1 and its tables."""
     group, setting, suffix = part.rows, part.setting, part.suffix
     paper, rows = part._replace(rows=_papers_protocol(group)), betas.published(group)

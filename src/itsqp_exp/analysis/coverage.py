@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from itsqp_exp.analysis import style, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import estimate
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.criteria import LEVEL
 
 ACCEPTABLE = (90.0, 98.0)  # Coverage, in percent.
@@ -66,7 +66,7 @@ def _figure(study: pd.DataFrame, setting: str) -> Figure:
     return style.finish(figure, f"Error bars on {setting}", keys)
 
 
-def add_coverage(report: Report, part: Part) -> None:
+def add_coverage(report: ReportPage, part: Part) -> None:
     study = part.rows[part.rows.error_bars]
     report.section(
         "Error bars",
@@ -91,8 +91,8 @@ def add_coverage(report: Report, part: Part) -> None:
     report.figure(f"coverage{part.suffix}", _figure(study, part.setting), caption)
     rows = [{"solver": key[0], "noise": key[1]} | _row(runs) for key, runs in study.groupby(["label", "noise"])]
     caption = (
-        "Coverage is the mean over runs, with a 95% interval over problems. Entries that the limits fix count only "
-        "if they are missed. A run with an interval is not scored if the limits fix all entries, or if no solution was "
-        "found."
+        "Coverage is the mean over runs, with a 95% interval over problems. Entries that active constraints fix count "
+        "only if they are missed. A run with an interval is not scored if all entries are fixed, or if no solution "
+        "was found."
     )
     report.table(f"coverage{part.suffix}", pd.DataFrame(rows), caption)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
 
@@ -68,8 +69,8 @@ class _Panels:
         return style.finish(self.figure, heading + " Bands: quartiles." * self.banded + self.left_out, keys)
 
 
-def fit_error_axis(axes: Any, low: float, high: float) -> None:
-    """Limits around `low` and `high`, and ticks that say so where errors were cut off at LEAST or MOST."""
+def fit_error_axis(axes: Axes, low: float, high: float) -> None:
+    """Axis limits around `low` and `high`, and ticks that say so where errors were cut off at LEAST or MOST."""
     room = max(1.5, (high / low) ** 0.04)
     axes.set_ylim(low / room, high * room)
     signs = {LEAST: "≤ "} if low <= LEAST else {}
@@ -84,7 +85,7 @@ def fit_error_axis(axes: Any, low: float, high: float) -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: signs.get(value, "") + words.power_of_ten(value)))
 
 
-def progress_axis(axes: Any, end: float) -> None:
+def progress_axis(axes: Axes, end: float) -> None:
     """A log axis of iterations or samples that has room for the start, at 0."""
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     locator = SymmetricalLogLocator(base=10, linthresh=1)
@@ -105,25 +106,25 @@ def against_beta(group: pd.DataFrame, setting: str) -> Figure:
 
 def convergence(output_dir: Path, rows: pd.DataFrame, setting: str) -> Figure:
     """A line ends once half of its runs have; a dot marks the median final point, at the median length of a run."""
-    clock = histories.clock_of(rows)
-    grid, lengths = histories.grid_of(rows, clock), rows[clock.in_results]
+    measure = histories.measure_of(rows)
+    grid, lengths = histories.grid_of(rows, measure), rows[measure.in_results]
     some_stop = bool((lengths < grid[-2]).any())
-    panels = _Panels(rows, clock.name, extra_row=some_stop)
+    panels = _Panels(rows, measure.name, extra_row=some_stop)
     progress_axis(panels.axes[0, 0], grid[-1])
     for (label, noise), runs in rows[rows.noise.isin(panels.levels)].groupby(["label", "noise"]):
-        found, length = histories.read(output_dir, runs, clock, grid), lengths[runs.index].to_numpy()
+        found, length = histories.read(output_dir, runs, measure, grid), lengths[runs.index].to_numpy()
         for error in style.ERRORS:
             if len(found.runs):
-                shown = found.going.mean(axis=0) >= 0.5
+                shown = found.running.mean(axis=0) >= 0.5
                 panels.draw(
                     error, noise, label, grid[shown], quantile(found.errors[error], _QUARTILES, axis=0)[:, shown]
                 )
             final = quantile(runs[f"final_{error}"], _QUARTILES)[:, None]
             panels.draw(error, noise, label, [np.quantile(length, 0.5, method="higher")], final, "o")
         if some_stop:
-            going = 100 * (length[:, None] >= grid[:-1]).mean(axis=0)
+            running = 100 * (length[:, None] >= grid[:-1]).mean(axis=0)
             look = style.line_look(label, panels.colours[label])
-            panels.axes[-1, list(panels.levels).index(noise)].plot(grid[:-1], going, **look)
+            panels.axes[-1, list(panels.levels).index(noise)].plot(grid[:-1], running, **look)
     if some_stop:
         panels.axes[-1, 0].set(ylabel="Running, %", ylim=(-5, 105), yticks=[0, 50, 100])
     several = rows.groupby(["label", "noise"]).size().max() > 1

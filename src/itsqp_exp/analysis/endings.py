@@ -5,7 +5,7 @@ import pandas as pd
 from itsqp_exp.criteria import FAILURES, Status
 
 
-def mishaps(rows: pd.DataFrame) -> pd.DataFrame:
+def failure_flags(rows: pd.DataFrame) -> pd.DataFrame:
     """For each run, whether it `diverged`, `raised` an error, or was `refused` by its method."""
     accepted = ~rows.refused
     return pd.DataFrame(

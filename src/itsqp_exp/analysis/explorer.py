@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from itsqp_exp.analysis import betas, curves, endings, histories, style, words
 from itsqp_exp.errors import InputError
@@ -33,15 +34,15 @@ def library() -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _codes(errors: Any) -> Any:
+def _codes(errors: NDArray[np.float64]) -> NDArray[np.float64]:
     steps = np.rint(STEPS_A_DECADE * np.log10(np.clip(errors, curves.LEAST, curves.MOST)))
     return np.where(np.isnan(errors), ABSENT, np.where(np.isinf(errors), INFINITE, steps))
 
 
-def _curves(found: histories.Histories, problems: list[str]) -> Any:
+def _curves(found: histories.Histories, problems: list[str]) -> NDArray[np.float64]:
     """(problems, errors, 3, grid): the least, median and largest error over the seeds, while half of them run."""
     by_problem = found.runs.problem.to_numpy()
-    shown = pd.DataFrame(found.going).groupby(by_problem).mean().reindex(problems).to_numpy() >= 0.5
+    shown = pd.DataFrame(found.running).groupby(by_problem).mean().reindex(problems).to_numpy() >= 0.5
     stacks = []
     for matrix in found.errors.values():
         seeds = pd.DataFrame(matrix).groupby(by_problem)
@@ -51,33 +52,33 @@ def _curves(found: histories.Histories, problems: list[str]) -> Any:
     return _codes(np.array(stacks).transpose(2, 0, 1, 3))
 
 
-def _facts(runs: pd.DataFrame, clock: histories.Clock, problems: list[str]) -> dict[str, list[int]]:
+def _facts(runs: pd.DataFrame, measure: histories.ProgressMeasure, problems: list[str]) -> dict[str, list[int]]:
     """For each problem: counts of runs, their median length, and the codes of their median final errors."""
-    counts = endings.mishaps(runs).assign(solved=runs.solved, runs=1).groupby(runs.problem).sum()
+    counts = endings.failure_flags(runs).assign(solved=runs.solved, runs=1).groupby(runs.problem).sum()
     finals = runs[[f"final_{error}" for error in style.ERRORS]].fillna(np.inf).groupby(runs.problem).median()
-    counts["length"] = runs.groupby("problem")[clock.in_results].quantile(0.5, interpolation="higher")
+    counts["length"] = runs.groupby("problem")[measure.in_results].quantile(0.5, interpolation="higher")
     counts[list(style.ERRORS)] = _codes(finals.to_numpy())
     facts: dict[str, list[int]] = counts.reindex(problems, fill_value=0).astype(int).to_dict("list")
     return facts
 
 
 def _view(output_dir: Path, name: str, rows: pd.DataFrame, main: pd.DataFrame) -> dict[str, Any]:
-    clock, problems = histories.clock_of(rows), sorted(rows.problem.unique())
-    grid, colours = histories.grid_of(rows, clock), style.palette(rows.label)
+    measure, problems = histories.measure_of(rows), sorted(rows.problem.unique())
+    grid, colours = histories.grid_of(rows, measure), style.palette(rows.label)
     chosen, series, blocks = set(main[_SERIES].drop_duplicates().itertuples(index=False, name=None)), [], []
     for key, runs in sorted(rows.groupby(_SERIES), key=lambda item: list(colours).index(item[0][0])):
         label, noise, beta = key
-        blocks.append(_curves(histories.read(output_dir, runs, clock, grid), problems))
+        blocks.append(_curves(histories.read(output_dir, runs, measure, grid), problems))
         series.append(
             {"label": label, "noise": words.number(noise), "beta": words.number(beta), "main": key in chosen}
-            | {"colour": colours[label], "averaged": label.endswith(words.AVERAGED), **_facts(runs, clock, problems)}
+            | {"colour": colours[label], "averaged": label.endswith(words.AVERAGED), **_facts(runs, measure, problems)}
         )
     # Differences along a curve are small, and so compress well.
     steps = np.diff(np.array(blocks), prepend=0).astype("<i2")
     sizes = rows.groupby("problem")[["n", "m"]].max()
     return {
         "name": name,
-        "clock": clock.name,
+        "clock": measure.name,
         "grid": grid.tolist(),
         "problems": [{"name": problem, "n": int(n), "m": int(m)} for problem, n, m in sizes.loc[problems].itertuples()],
         "noises": [words.number(noise) for noise in sorted(rows.noise.unique())],

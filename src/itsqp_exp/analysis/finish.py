@@ -6,7 +6,7 @@ import pandas as pd
 from itsqp_exp.analysis import boxes, claims, comparison, endings, labels, style, verdicts, words
 from itsqp_exp.analysis.groups import Part
 from itsqp_exp.analysis.intervals import estimate
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.results.statistics import quantile
 
 _FINISHES = {labels.OWN: "the methods' own finish", labels.AVERAGE: "the averaged finish"}
@@ -30,7 +30,7 @@ def _shares(study: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _add_share_finding(report: Report, shares: pd.DataFrame) -> None:
+def _add_share_finding(report: ReportPage, shares: pd.DataFrame) -> None:
     solved = (
         shares.pivot(index="method", columns="finish", values="solved, %").reindex(columns=list(_FINISHES)).dropna()
     )
@@ -45,7 +45,7 @@ def _add_share_finding(report: Report, shares: pd.DataFrame) -> None:
         )
 
 
-def _add_verdicts(report: Report, study: pd.DataFrame, suffix: str) -> None:
+def _add_verdicts(report: ReportPage, study: pd.DataFrame, suffix: str) -> None:
     by_finish = {
         finish: study[study.finish == finish].assign(label=study.label.str.removesuffix(words.AVERAGED))
         for finish in _FINISHES
@@ -79,7 +79,7 @@ def _add_verdicts(report: Report, study: pd.DataFrame, suffix: str) -> None:
     report.table(f"finish_leads{suffix}", table, caption, shown=verdicts.leads_in_words(table))
 
 
-def add_finish(report: Report, part: Part) -> None:
+def add_finish(report: ReportPage, part: Part) -> None:
     study, shares = part.rows, _shares(part.rows)
     report.section(
         "Final points by finish",

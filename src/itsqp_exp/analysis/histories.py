@@ -5,10 +5,11 @@ iterate at all, so either would draw a cliff that the method's progress does not
 """
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from itsqp_exp.analysis.style import ERRORS
 from itsqp_exp.criteria import FAILURES
@@ -19,7 +20,7 @@ GRID_POINTS = 42  # As many as a trace keeps, so that a grid of iterations meets
 MAX_SAMPLES_AN_ITERATION = 1.25
 
 
-class Clock(NamedTuple):
+class ProgressMeasure(NamedTuple):
     """What progress is counted in."""
 
     name: str
@@ -27,38 +28,38 @@ class Clock(NamedTuple):
     in_results: str
 
 
-ITERATIONS = Clock("Iterations", "iteration", "iterations")
-SAMPLES = Clock("Gradient samples", "gradient_samples", "gradient_samples")
+ITERATIONS = ProgressMeasure("Iterations", "iteration", "iterations")
+SAMPLES = ProgressMeasure("Gradient samples", "gradient_samples", "gradient_samples")
 
 
 class Histories(NamedTuple):
     runs: pd.DataFrame  # Those whose traces could be read; the others have been named in a warning.
-    errors: dict[str, Any]  # (runs, grid). After its last iterate a run keeps that value, or is inf if it failed.
-    going: Any  # (runs, grid): whether the run has an iterate here or later.
+    errors: dict[str, NDArray[np.float64]]  # (runs, grid). A run keeps its last value, or is inf if it failed.
+    running: NDArray[np.bool_]  # (runs, grid): whether the run has an iterate here or later.
 
 
-def clock_of(rows: pd.DataFrame) -> Clock:
+def measure_of(rows: pd.DataFrame) -> ProgressMeasure:
     """Iterations if they are the budget and cost every method about one sample; otherwise they would mislead."""
     spent = rows.groupby("label")[["iterations", "gradient_samples"]].sum()
     alike = (spent.gradient_samples <= MAX_SAMPLES_AN_ITERATION * spent.iterations).all()
     return ITERATIONS if alike and (rows.budget_unit == "iterations").all() else SAMPLES
 
 
-def grid_of(rows: pd.DataFrame, clock: Clock) -> Any:
-    end = max(rows.budget.max(), rows[clock.in_results].max())
+def grid_of(rows: pd.DataFrame, measure: ProgressMeasure) -> NDArray[np.float64]:
+    end = max(rows.budget.max(), rows[measure.in_results].max())
     return np.append(0, np.unique(np.rint(end ** np.linspace(0, 1, GRID_POINTS))))
 
 
-def read(output_dir: Path, runs: pd.DataFrame, clock: Clock, grid: Any) -> Histories:
-    traces = load_traces(output_dir, runs.job_id.unique(), ["problem", clock.in_traces, *ERRORS])
+def read(output_dir: Path, runs: pd.DataFrame, measure: ProgressMeasure, grid: NDArray[np.float64]) -> Histories:
+    traces = load_traces(output_dir, runs.job_id.unique(), ["problem", measure.in_traces, *ERRORS])
     # A job in which no run has a final point may have no trace rows, and must count all the same.
-    pointless = runs.status.isin(FAILURES)
-    runs = runs[runs.job_id.isin(traces.job_id.unique()) | pointless.groupby(runs.job_id).transform("all")]
+    has_no_final_point = runs.status.isin(FAILURES)
+    runs = runs[runs.job_id.isin(traces.job_id.unique()) | has_no_final_point.groupby(runs.job_id).transform("all")]
     traces = traces.merge(runs[["job_id", "problem"]].assign(run=np.arange(len(runs))), on=["job_id", "problem"])
     run, failed = traces.run.to_numpy(), runs.status.isin(FAILURES).to_numpy()
     final = ~traces.run.duplicated(keep="last") & traces.run.duplicated() & ~failed[run]
     traces, run = traces[~final], run[~final]
-    position, last = traces[clock.in_traces].to_numpy(), np.full(len(runs), -1)
+    position, last = traces[measure.in_traces].to_numpy(), np.full(len(runs), -1)
     np.maximum.at(last, run, position)
     errors = {error: on_grid(run, position, traces[error].fillna(np.inf), failed, grid) for error in ERRORS}
     return Histories(runs, errors, grid <= last[:, None])

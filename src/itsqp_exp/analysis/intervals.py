@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 RESAMPLES = 4_000
 
 
-class Estimate(NamedTuple):
+class BootstrapEstimate(NamedTuple):
     value: float
     low: float
     high: float
@@ -21,18 +23,18 @@ class Estimate(NamedTuple):
         return self.text("{:z.0f}").replace(" ", "% ", 1)
 
 
-def resample(values: Any) -> Any:
+def resample(values: ArrayLike) -> NDArray[np.float64]:
     """Seeded resamples of the rows of `values`, along a new first axis."""
     values = np.asarray(values, float)
     return values[np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))]
 
 
-def estimate(values: Any, statistic: Callable[..., Any] = np.median) -> Estimate:
+def estimate(values: ArrayLike, statistic: Callable[..., Any] = np.median) -> BootstrapEstimate:
     """The statistic with its 95% percentile interval."""
     low, high = np.quantile(statistic(resample(values), axis=1), [0.025, 0.975])
-    return Estimate(float(statistic(np.asarray(values, float))), float(low), float(high))
+    return BootstrapEstimate(float(statistic(np.asarray(values, float))), float(low), float(high))
 
 
-def digits(errors: Any) -> Any:
+def digits(errors: pd.Series) -> pd.Series:
     """log10 of errors, within 1e-16 and 1e16 so that zeros and failures count."""
     return np.log10(errors.fillna(np.inf).clip(1e-16, 1e16))

@@ -7,8 +7,8 @@ from matplotlib.patches import Patch
 
 from itsqp_exp.analysis import groups, labels, profiles, style, words
 from itsqp_exp.analysis.groups import Part
-from itsqp_exp.analysis.intervals import Estimate, estimate
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.intervals import BootstrapEstimate, estimate
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.criteria import is_solved
 from itsqp_exp.results.statistics import quantile
 from itsqp_exp.results.tuning import largest_parts, whole_set
@@ -98,7 +98,7 @@ def _bars(table: pd.DataFrame, heading: str) -> Figure:
     return style.finish(figure, heading, keys)
 
 
-def paired_lead(study: pd.DataFrame, first: str, second: str) -> Estimate | None:
+def paired_lead(study: pd.DataFrame, first: str, second: str) -> BootstrapEstimate | None:
     """In percentage points solved, over the runs that both labels made; None if there are none."""
     pair = study[study.label.isin([first, second])]
     solved = pair.assign(points=100.0 * pair.solved).pivot(
@@ -119,7 +119,7 @@ def headline(equal: pd.DataFrame, table: pd.DataFrame) -> str:
         return label.replace(words.AVERAGED, " with an averaged finish")
 
     def share(label: str) -> str:
-        return Estimate(*ranked.loc[label, [_SOLVED, "low", "high"]]).percent()
+        return BootstrapEstimate(*ranked.loc[label, [_SOLVED, "low", "high"]]).percent()
 
     ours = equal[equal.label == first]
     untuned = first == OURS and ((ours.beta == 1) & (ours.solver_options == "{}") & ~ours.scale).all()
@@ -157,7 +157,7 @@ def settings(study: pd.DataFrame, tuning: pd.DataFrame) -> pd.DataFrame:
     return chosen[["method", "noise", "beta", "options", "scale", "beta at edge"]].reset_index(drop=True)
 
 
-def _add_settings(report: Report, study: pd.DataFrame, part: Part) -> None:
+def _add_settings(report: ReportPage, study: pd.DataFrame, part: Part) -> None:
     tuning = part.everything[part.everything.study == TUNING_STUDY]
     chosen = settings(study, tuning)
     at_edge = chosen["beta at edge"] != ""
@@ -176,7 +176,7 @@ def _add_settings(report: Report, study: pd.DataFrame, part: Part) -> None:
     )
 
 
-def _add_ranking(report: Report, study: pd.DataFrame, table: pd.DataFrame, suffix: str) -> None:
+def _add_ranking(report: ReportPage, study: pd.DataFrame, table: pd.DataFrame, suffix: str) -> None:
     caption = (
         "Shares refer to the final point, except in the column that counts any iterate. Another column loosens the "
         "test's bound on infeasibility."
@@ -197,7 +197,7 @@ def _add_ranking(report: Report, study: pd.DataFrame, table: pd.DataFrame, suffi
     report.table(f"leaderboard{suffix}", table, caption, shown=shown)
 
 
-def add_leaderboard(report: Report, part: Part) -> None:
+def add_leaderboard(report: ReportPage, part: Part) -> None:
     study = with_entrants(part.rows)
     equal, table = study[study.budget == study.budget.mode().iloc[0]], ranking(study)
     setting = groups.describe(equal)

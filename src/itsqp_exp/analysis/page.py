@@ -37,7 +37,7 @@ def _sort_key(value: Any) -> Any:
     return max(-1e308, min(1e308, float(found[0]))) if found and found[0].count(".") < 2 else None
 
 
-class Report:
+class ReportPage:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.findings: list[tuple[str, str, int]] = []

@@ -1,9 +1,8 @@
 """The performance profile (Dolan and Moré) and the data profile (Moré and Wild), in gradient samples."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from itsqp_exp.analysis import groups, style
@@ -15,7 +14,7 @@ CAPTION = (
 )
 
 
-def _draw(axes: Any, costs: pd.DataFrame, colours: dict[str, str], title: str, x_label: str) -> None:
+def _draw(axes: Axes, costs: pd.DataFrame, colours: dict[str, str], title: str, x_label: str) -> None:
     """`costs` has a column for each label. A run that was never made is NaN there, and an unsolved one is inf."""
     finite = np.isfinite(costs.to_numpy())
     end = 1.5 * np.max(costs.to_numpy(), where=finite, initial=10.0)

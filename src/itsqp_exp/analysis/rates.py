@@ -7,8 +7,8 @@ import pandas as pd
 
 from itsqp_exp.analysis import claims, style
 from itsqp_exp.analysis.groups import Part
-from itsqp_exp.analysis.intervals import Estimate, resample
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.intervals import BootstrapEstimate, resample
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.criteria import FEASIBLE, Status
 from itsqp_exp.results.reading import load_traces
 
@@ -17,14 +17,14 @@ MEANS = {"mean_jtc_squared": ("|J'c|²", -1.0), "mean_c": ("|c|", -1.0), "mean_l
 SLOPE_TOLERANCE = 0.1
 
 
-def fit_slope(runs: pd.DataFrame, column: str) -> Estimate:
+def fit_slope(runs: pd.DataFrame, column: str) -> BootstrapEstimate:
     """The slope of log(mean over seeds) against log K, with an interval from resampling seeds."""
     by_seed = runs.pivot_table(column, "seed", "budget").dropna()
     if by_seed.shape[1] < 2 or by_seed.empty or not np.isfinite(by_seed.to_numpy()).all():
-        return Estimate(np.nan, np.nan, np.nan)
+        return BootstrapEstimate(np.nan, np.nan, np.nan)
     means = np.vstack([by_seed.mean(), resample(by_seed).mean(axis=1)])
     slopes = np.polyfit(np.log(by_seed.columns.to_numpy(float)), np.log(np.maximum(means, 1e-300)).T, 1)[0]
-    return Estimate(slopes[0], *np.quantile(slopes[1:], [0.025, 0.975]))
+    return BootstrapEstimate(slopes[0], *np.quantile(slopes[1:], [0.025, 0.975]))
 
 
 def theory_case(tau: pd.Series, iteration: pd.Series, full_rank: bool) -> str:
@@ -54,7 +54,7 @@ def _cases(output_dir: Path, study: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def add_rates(report: Report, part: Part) -> None:
+def add_rates(report: ReportPage, part: Part) -> None:
     if not claims.in_scope(part.rows):
         text = "No rates: the paper's theorems are for problems with equality constraints alone."
         report.section("The theory, measured", part.setting, text)

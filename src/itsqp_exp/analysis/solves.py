@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from itsqp_exp.analysis import curves, style
@@ -23,7 +24,7 @@ _LINEAR = ("objective", "rank")
 MAX_COLUMNS = 3
 
 
-def _draw(axes: Any, traces: Mapping[str, Mapping[str, Any]], column: str, colours: dict[str, str]) -> None:
+def _draw(axes: Axes, traces: Mapping[str, Mapping[str, Any]], column: str, colours: dict[str, str]) -> None:
     drawn = []
     for label, trace in traces.items():
         x, y = np.asarray(trace["iteration"], float), np.asarray(trace[column], float)

@@ -4,11 +4,14 @@ import io
 import math
 import textwrap
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -53,7 +56,7 @@ def theme() -> AbstractContextManager[None]:
 class ThemedFigure(Figure):
     """Keeps its look when it is drawn later, and shows itself in a notebook that has not loaded pyplot."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with theme():
             super().draw(renderer)
 
@@ -119,12 +122,12 @@ def fix_layout(figure: Figure) -> None:
     figure.set_layout_engine(None)
 
 
-def note(axes: Any, text: str) -> None:
+def note(axes: Axes, text: str) -> None:
     """Says why a panel is empty."""
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="#666666")
 
 
-def _tidy_log_axes(axes: Any) -> None:
+def _tidy_log_axes(axes: Axes) -> None:
     for axis, limit in ((axes.xaxis, axes.set_xlim), (axes.yaxis, axes.set_ylim)):
         if axis.get_scale() not in ("log", "symlog"):
             continue
@@ -136,7 +139,7 @@ def _tidy_log_axes(axes: Any) -> None:
         axis.set_minor_locator(NullLocator())  # They would not show, and take most of the time to draw.
 
 
-def finish(figure: Figure, heading: str, handles: list[Any] | None = None) -> Figure:
+def finish(figure: Figure, heading: str, handles: Sequence[Artist] | None = None) -> Figure:
     """Add the heading, and one legend below; by default that of the first panel. The figure grows to hold both."""
     letters_an_inch, line_height = 12.5, 0.21
     for axes in figure.axes:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from itsqp_exp.analysis import endings, style, words
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.results.statistics import summarize
 
 # Methods whose columns fit the page together, and the length of their labels. Others get a row each.
@@ -13,16 +13,16 @@ _SOLVED, _FAILED, _REFUSED = "solved, %", "diverged, %", "refused, %"
 _IN_WORDS = {_SOLVED: _SOLVED, _FAILED: "failed, %", _REFUSED: _REFUSED, "KKT": "KKT error", "infeas.": "infeasibility"}
 
 
-def add_summary(report: Report, group: pd.DataFrame, suffix: str) -> None:
+def add_summary(report: ReportPage, group: pd.DataFrame, suffix: str) -> None:
     rows, shown = [], []
     for (label, noise, beta), runs in group.groupby(["label", "noise", "beta"]):
-        first, summary, mishaps = runs.iloc[0], summarize(runs), endings.mishaps(runs).mean()
+        first, summary, failure_flags = runs.iloc[0], summarize(runs), endings.failure_flags(runs).mean()
         basics = {"noise": noise, "beta": beta, "problems": runs.problem.nunique(), "seeds": runs.seed.nunique()}
         rows.append(
             {"solver": first.solver, "options": words.options_text(first.solver_options), **basics, **summary}
-            | {"share_refused": mishaps.refused, "finish": first.finish}
+            | {"share_refused": failure_flags.refused, "finish": first.finish}
         )
-        shares = {"feasible": summary["share_feasible"], "solved": summary["share_solved"], **mishaps}
+        shares = {"feasible": summary["share_feasible"], "solved": summary["share_solved"], **failure_flags}
         shown.append(
             {"method": label, **basics, **{name: value for name, value in summary.items() if name.endswith("_median")}}
             | {f"{name}, %": 100 * share for name, share in shares.items()}
@@ -41,10 +41,10 @@ def _side_by_side(sizes: pd.DataFrame, parts: dict[str, pd.DataFrame]) -> pd.Dat
     return sizes.join([part.add_prefix(f"{label} ") for label, part in parts.items()]).reset_index()
 
 
-def add_problems(report: Report, rows: pd.DataFrame, suffix: str) -> None:
+def add_problems(report: ReportPage, rows: pd.DataFrame, suffix: str) -> None:
     sizes = rows.groupby("problem").agg(n=("n", "max"), m=("m", "max"))
-    limits = rows.groupby("problem")[["inequalities", "bounds"]].max()
-    sizes = sizes.join(limits.loc[:, limits.any()])
+    counts = rows.groupby("problem")[["inequalities", "bounds"]].max()
+    sizes = sizes.join(counts.loc[:, counts.any()])
     sizes["lowest rank"] = rows[rows.min_rank >= 0].groupby("problem").min_rank.min().astype(float)
     refusals = bool(rows.refused.any())
     parts = {label: _by_problem(rows[rows.label == label], refusals) for label in sorted(rows.label.unique())}

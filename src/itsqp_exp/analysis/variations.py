@@ -7,12 +7,12 @@ import pandas as pd
 
 from itsqp_exp.analysis import claims, groups, style, words
 from itsqp_exp.analysis.groups import Part
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.criteria import floor
 from itsqp_exp.results.statistics import quantile, summarize
 
 
-def add_inexact(report: Report, part: Part) -> None:
+def add_inexact(report: ReportPage, part: Part) -> None:
     study, suffix, rows = part.rows, part.suffix, []
     for label, runs in study.groupby("label"):
         options, summary = json.loads(runs.solver_options.iloc[0]), summarize(runs)
@@ -75,7 +75,7 @@ def add_inexact(report: Report, part: Part) -> None:
     )
 
 
-def add_sensitivity(report: Report, part: Part) -> None:
+def add_sensitivity(report: ReportPage, part: Part) -> None:
     study, suffix = part.rows, part.suffix
     changes = study.solver_options.map(words.options_text) + np.where(study.scale, " scale=true", "")
     study = study.assign(change=changes.str.strip(), label=study.method)
@@ -126,7 +126,7 @@ def _auto_row(name: str, runs: pd.DataFrame) -> dict[str, object]:
     return row | {"KKT / floor": ratios.max(), "infeasibility": quantile(runs.final_infeasibility, 0.5)}
 
 
-def add_auto(report: Report, part: Part) -> None:
+def add_auto(report: ReportPage, part: Part) -> None:
     study, suffix = part.rows, part.suffix
     rows, usual = [], study.budget.mode().iloc[0]
     for group in groups.split(study):

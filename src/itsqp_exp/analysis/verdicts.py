@@ -4,7 +4,7 @@ import pandas as pd
 
 from itsqp_exp.analysis import claims, words
 from itsqp_exp.analysis.groups import Part
-from itsqp_exp.analysis.page import Report
+from itsqp_exp.analysis.page import ReportPage
 from itsqp_exp.criteria import FEASIBLE
 
 _MEASURES = {"infeasibility": "infeasibility", "kkt": "KKT error", "growth": "growth of the lead in infeasibility"}
@@ -19,10 +19,10 @@ def leads_in_words(leads: pd.DataFrame) -> pd.DataFrame:
 
 
 def _add_findings(
-    report: Report,
+    report: ReportPage,
     setting: str,
-    paired: dict[str, list[claims.Verdict]],
-    others: list[claims.Verdict],
+    paired: dict[str, list[claims.ClaimVerdict]],
+    others: list[claims.ClaimVerdict],
     shares: pd.DataFrame,
 ) -> None:
     first, by_noise = next(iter(paired)), shares.groupby("noise")["lead in points"].mean()
@@ -51,7 +51,7 @@ def _add_findings(
         report.finding(verdict.verdict, f"The paper says that {words_of_paper}. {verdict.evidence}")
 
 
-def add_verdicts(report: Report, part: Part, readings: dict[str, pd.DataFrame]) -> None:
+def add_verdicts(report: ReportPage, part: Part, readings: dict[str, pd.DataFrame]) -> None:
     """`readings` holds the runs at each choice of beta, the main one first."""
     group, suffix = part.rows, part.suffix
     tables = {name: claims.comparisons(rows) for name, rows in readings.items()}

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from itsqp_exp.applications import optional_module
 from itsqp_exp.errors import InputError, suggest
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix, Vector
 from itsqp_exp.parameters import Count, checked
 from itsqp_exp.problems.problem import Problem
 
@@ -31,7 +31,7 @@ def logistic_regression(dataset: str = "breast_cancer", batch: int = 16) -> Prob
     A = rng.standard_normal((LINEAR_CONSTRAINTS, n))[[*range(LINEAR_CONSTRAINTS), -1]]
     b = A @ np.full(n, 0.5 / np.sqrt(n))  # A point inside the sphere, so that the constraints meet.
 
-    def gradient(x: Vector, rows: Vector = signed) -> Vector:
+    def gradient(x: Vector, rows: Matrix = signed) -> Vector:
         result: Vector = -expit(-rows @ x) @ rows / len(rows)
         return result
 

@@ -102,7 +102,7 @@ def network(buses: int) -> Network:
 
 
 def operating_limits(grid: Network) -> tuple[Any, Limits]:
-    """The constraints, and the limits on them and on x.
+    """The constraints, and the bounds on them and on x.
 
     The power balance comes first. Then come the squared apparent flows into each rated line, at its first end and
     at its second.
@@ -138,9 +138,9 @@ def power_flow(buses: int = 14, limits: Form = "penalties") -> Problem:
     if form == "penalties":
         name = f"power_flow_{buses}"
         return from_casadi(name, grid.x, sampled + grid.penalty, grid.balance, grid.x0, w, expected + grid.penalty)
-    constraints, sides = operating_limits(grid)
+    constraints, bounds = operating_limits(grid)
     return from_casadi(
-        f"power_flow_limits_{buses}", grid.x, sampled, constraints, grid.x0, w, expected, **sides._asdict()
+        f"power_flow_limits_{buses}", grid.x, sampled, constraints, grid.x0, w, expected, **bounds._asdict()
     )
 
 

@@ -1,7 +1,7 @@
 """Tables as CSV and LaTeX, in which names and labels stay text."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ _LATEX = str.maketrans(
 )
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     """A value as a person reads it: three significant digits."""
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
@@ -23,7 +23,7 @@ def format_cell(value: Any) -> str:
 def to_csv(table: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def guard(value: Any) -> Any:
+    def guard(value: object) -> object:
         return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
     safe = table.assign(
@@ -36,7 +36,7 @@ def to_csv(table: pd.DataFrame) -> str:
 def to_latex(table: pd.DataFrame) -> str:
     """A `tabular` that needs the booktabs package."""
 
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[object]) -> str:
         return " & ".join(format_cell(cell).translate(_LATEX) for cell in cells) + r" \\"
 
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in table.dtypes)

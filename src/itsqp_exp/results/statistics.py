@@ -1,11 +1,11 @@
 """Summaries in which failed runs count: an error that is missing or infinite is the worst one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from itsqp_exp.criteria import Status
 
@@ -13,7 +13,7 @@ ERRORS = ("best_infeasibility", "best_kkt", "final_infeasibility", "final_kkt")
 QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 
 
-def quantile(values: Any, q: Any, axis: int | None = None) -> Any:
+def quantile(values: ArrayLike, q: float | Sequence[float], axis: int | None = None) -> Any:
     """A quantile by interpolation that stays defined when some values are infinite."""
     huge = 1e300
     clean = np.minimum(np.nan_to_num(np.asarray(values, float), nan=huge, posinf=huge), huge)
@@ -40,7 +40,7 @@ def summarize(columns: Mapping[str, Any]) -> dict[str, float]:
 
 
 def on_grid(
-    run: NDArray[np.int64], position: Any, values: Any, failed: NDArray[np.bool_], grid: NDArray[Any]
+    run: NDArray[np.int64], position: ArrayLike, values: ArrayLike, failed: NDArray[np.bool_], grid: NDArray[Any]
 ) -> NDArray[np.float64]:
     """A (runs, grid) matrix of each run's latest value at each grid position.
 
@@ -48,7 +48,7 @@ def on_grid(
     last value after it stops, unless it failed: then, as for a run with no rows, it counts as inf.
     """
     matrix = np.full((failed.size, grid.size), np.inf)
-    order = np.lexsort((position, run))
+    order = np.lexsort((np.asarray(position), run))
     run, position, values = run[order], np.asarray(position)[order], np.asarray(values)[order]
     starts = np.searchsorted(run, np.arange(failed.size + 1))
     for index, (start, end) in enumerate(pairwise(starts)):
