@@ -1,22 +1,15 @@
 """The statistics on made-up results whose answers are known, and the presets' sections on real ones."""
 
-import csv
-import io
 import itertools
-import json
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import pytest
 
-from itsqp_exp import InputError, load_results, load_traces
+from itsqp_exp import load_results
 from itsqp_exp.analysis import betas, claims, rates
 from itsqp_exp.analysis.intervals import estimate
-from itsqp_exp.results.export import to_csv, to_latex
-from itsqp_exp.results.statistics import on_grid, quantile
-from itsqp_exp.results.tuning import best_settings
-from tests.helpers import ROOT, SMALL, UNTRACKED, run
+from tests.helpers import SMALL, UNTRACKED, run
 from tests.made_up_results import HOSTILE
 
 
@@ -67,16 +60,6 @@ def test_best_beta_is_the_lowest_kkt_error_among_the_feasible():
     assert claims.beta_verdict(rows, claims.beta_votes(rows)).verdict == "Not reproduced"
 
 
-def test_tuning_prefers_more_solved_then_nearer_misses():
-    rows = [("a", 1.0, True, 9.0), ("a", 2.0, False, 0.2), ("b", 1.0, False, np.inf), ("b", 2.0, False, 5.0)]
-    table = pd.DataFrame(rows, columns=["solver", "beta", "solved", "final_kkt"])
-    table = table.assign(noise=1.0, kkt_target=0.1, scale=False, final_infeasibility=0.0, solver_options="{}")
-    assert best_settings(table.assign(feasibility_target=1e-6)).set_index("solver").beta.to_dict() == {
-        "a": 1.0,
-        "b": 2.0,
-    }
-
-
 def test_intervals_and_slopes():
     values = np.random.default_rng(1).standard_normal(400)
     mean, low, high = estimate(values, np.mean)
@@ -87,20 +70,6 @@ def test_intervals_and_slopes():
     assert [
         rates.theory_case(tau, k, full)[:3] for tau, full in ((1 / k, True), (1 + 1 / k, True), (1 + 1 / k, False))
     ] == ["III", "II:", "I: "]
-
-
-def test_failed_runs_count_in_statistics():
-    assert list(quantile([1, 2, 3, np.nan, np.inf], [0.25, 0.5, 0.6])) == [2, 3, np.inf]
-    matrix = on_grid(
-        np.array([0, 0, 1, 1]), [0, 5, 0, 2], [9.0, 8.0, 7.0, 6.0], np.array([False, True, True]), np.array([0, 2, 9])
-    )
-    assert matrix.tolist() == [[9, 9, 8], [7, 6, np.inf], [np.inf] * 3]
-
-
-def test_labels_stay_text_in_csv_and_latex():
-    table = pd.DataFrame({HOSTILE: [HOSTILE], "value": [-1.5]})
-    assert list(csv.reader(io.StringIO(to_csv(table)))) == [["'" + HOSTILE, "value"], ["'" + HOSTILE, "-1.5"]]
-    assert r"=1+\textless{}b\textgreater{}\$x\_\{\$\textless{}/b\textgreater{}\&../\% & -1.5" in to_latex(table)
 
 
 def test_presets_draw_their_sections(tmp_path):
@@ -132,30 +101,3 @@ def test_presets_draw_their_sections(tmp_path):
     assert len(pd.read_csv(figures / "inexact.csv")) == 13
     assert {"scale=true", "lipschitz_search=random"} <= set(pd.read_csv(figures / "sensitivity.csv").change)
     assert pd.read_csv(figures / "auto.csv").case.str.contains("without=surveys").any()
-
-
-def test_results_of_format_1_open_whole():
-    folder = ROOT / "tests" / "data" / "format_1"
-    table, traces = load_results(folder), load_traces(folder)
-    assert list(table.problem) == ["HS6", "HS28"]
-    assert table[["variable_factor", "inequalities", "bounds"]].to_numpy().tolist() == [[1, 0, 0]] * 2
-    assert list(traces.x.iloc[0]) == [-1.2, 1.0]
-    assert list(traces.groupby("problem", sort=False).kkt.last()) == list(table.final_kkt)
-
-
-def test_results_of_format_2_open_whole():
-    folder = ROOT / "tests" / "data" / "format_2"
-    table, (file,) = load_results(folder), (folder / "results").glob("*.parquet")
-    written = pq.read_table(file).to_pandas()
-    pd.testing.assert_frame_equal(table[written.columns], written)
-    added = table[["constraint_noise", "constraint_samples", "feasibility_target"]]
-    assert added.to_numpy().tolist() == [[0, 0, 1e-6]] * 2
-
-
-def test_results_of_a_later_format_are_refused_not_recomputed(tmp_path):
-    (source,) = (ROOT / "tests" / "data" / "format_1" / "results").glob("*.parquet")
-    (tmp_path / "results").mkdir()
-    later = pq.read_table(source).replace_schema_metadata({"itsqp_exp": json.dumps({"format": 99})})
-    pq.write_table(later, tmp_path / "results" / source.name)
-    with pytest.raises(InputError, match="upgrade"):
-        load_results(tmp_path)

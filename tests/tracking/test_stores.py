@@ -1,7 +1,8 @@
 """Real MLflow stores: those of earlier versions, those named by a URI, and a server on PostgreSQL.
 
 data/tracked holds two jobs and their embedded store, written by itsqp_exp 0.1.0 under two versions of MLflow. Both
-runs then got a note and a tag, and one a new name.
+runs then got a note and a tag, and one a new name. data/format_3 holds two jobs of that format and their store, in
+which each run has a note.
 """
 
 import base64
@@ -51,12 +52,12 @@ def sql(outputs, statement):
         return store.execute(statement).fetchall()
 
 
-def released(tmp_path, mlflow):
+def released(tmp_path, mlflow, folder=TRACKED):
     outputs = tmp_path / "outputs"
-    shutil.copytree(TRACKED / "results", outputs / "results")
+    shutil.copytree(folder / "results", outputs / "results")
     with contextlib.closing(sqlite3.connect(outputs / "mlflow.db")) as store:
         store.execute("PRAGMA synchronous = OFF")
-        store.executescript(gzip.decompress((TRACKED / f"mlflow-{mlflow}.sql.gz").read_bytes()).decode())
+        store.executescript(gzip.decompress((folder / f"mlflow-{mlflow}.sql.gz").read_bytes()).decode())
     return outputs
 
 
@@ -94,6 +95,26 @@ def test_folder_of_the_first_release_takes_jobs_with_limits_beside_its_own(tmp_p
     assert all(path.read_bytes() == content for path, content in files.items())
     assert_one_finished_run_per_job(outputs)
     assert all(name in (outputs / "figures" / "report.html").read_text() for name in ("HS28", "HS71"))
+    listed = [pd.read_csv(path).problem for path in (outputs / "figures").glob("problems*.csv")]
+    assert set(pd.concat(listed)) == {"HS6", "HS21", "HS28", "HS71"}
+
+
+def test_store_of_format_3_keeps_its_runs_and_takes_a_job_with_an_algorithm(tmp_path):
+    outputs = released(tmp_path, "3.18.2", TRACKED.with_name("format_3"))
+    queries = [
+        "SELECT run_uuid, name, status FROM runs",
+        *(f"SELECT * FROM {t}" for t in ("metrics", "params", "tags")),
+    ]
+    before = [set(sql(outputs, query)) for query in queries]
+    tracker = Tracker(outputs)
+    assert (tracker.sync(), tracker.rejected) == (0, set())
+    assert [set(sql(outputs, query)) for query in queries] == before
+    assert [found.data.tags["mlflow.note.content"] for found in client_and_runs(outputs)[1]] == ["Seen by me"] * 2
+
+    assert tracker.sync([write_job(outputs, [{"algorithm": "mine"}])]) == 1
+    assert_one_finished_run_per_job(outputs)
+    tables = [pd.read_csv(path, keep_default_na=False) for path in (outputs / "artifacts").rglob("problems.csv")]
+    assert sorted(list(table.algorithm) for table in tables) == [["", ""], ["", ""], ["mine"]]
 
 
 KILLED_IN_A_MIGRATION = """
