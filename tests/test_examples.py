@@ -4,8 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 
 
@@ -29,14 +31,31 @@ def test_pinn_methods_all_learn_and_only_hard_constraints_hold(monkeypatch):
     assert all(1000 * ours.violation < run.violation for run in rivals)
 
 
-@pytest.mark.parametrize(
-    ("name", "arguments", "words"),
-    [
-        ("speed", ["HS6"], "geometric mean"),
-        ("scaling", ["--meshes", "4"], "peak_mb"),
-        ("million", ["--sizes", "400", "--steps", "50"], "Solve_Succeeded"),
-    ],
-)
-def test_benchmarks_run(name, arguments, words, tmp_path):
-    command = [sys.executable, ROOT / "benchmarks" / f"{name}.py", *arguments, "--output", tmp_path / "table.csv"]
-    assert words in subprocess.run(command, check=True, capture_output=True, text=True).stdout
+def benchmark(folder, name, *arguments):
+    """What it printed, and the table that it wrote."""
+    command = [sys.executable, ROOT / "benchmarks" / f"{name}.py", *arguments, "--output", folder / "table.csv"]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout, pd.read_csv(folder / "table.csv")
+
+
+def test_speed_benchmark_sets_a_compiled_iteration_beside_s2mpjs(tmp_path):
+    printed, table = benchmark(tmp_path, "speed", "HS6")
+    assert "geometric mean" in printed
+    (row,) = table.itertuples()
+    assert (row.problem, row.n, row.m) == ("HS6", 2, 1)
+    assert row.speedup == pytest.approx(row.s2mpj_us / row.us)
+    assert row.speedup > 1
+
+
+def test_scaling_benchmark_measures_each_kind_of_solve(tmp_path):
+    printed, table = benchmark(tmp_path, "scaling", "--meshes", "4")
+    assert "peak_mb" in printed
+    assert table[["variables", "capped_solves"]].to_numpy().tolist() == [[32, 0]] * 4
+    assert list(table.exact_over_this) == pytest.approx(list(table.ms[0] / table.ms))
+
+
+def test_million_benchmark_ends_feasible_beside_ipopt(tmp_path):
+    printed, table = benchmark(tmp_path, "million", "--sizes", "400", "--steps", "50")
+    assert "Solve_Succeeded" in printed
+    assert list(table.case) == ["chain", "ipopt", "control"]
+    assert table.violation.max() < 1e-9
+    assert table.objective[1] <= table.objective[2]

@@ -1,4 +1,4 @@
-"""The applications' limits, against PYPOWER. tests/test_examples.py solves them."""
+"""The applications' constraints, against PYPOWER. tests/test_examples.py solves them."""
 
 from dataclasses import replace
 

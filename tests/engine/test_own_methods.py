@@ -182,7 +182,9 @@ def test_machine_code_and_version_follow_the_values_of_globals(write):
     module = write("it.x = it.x - weighed(step)", top=top)
     before, version = run(module), method_version(module.Mine)
     module.WEIGHTS[:] = 0.5
-    assert not np.allclose(assert_same(module, stays_compiled=True).x, before.x, rtol=1e-6)
+    halved = assert_same(module, stays_compiled=True)
+    assert not np.allclose(halved.x, before.x, rtol=1e-6)
+    np.testing.assert_allclose(halved.x, run(write("it.x = it.x - 0.5 * step"), compiled=False).x, rtol=1e-8)
     assert method_version(module.Mine) != version
     module.WEIGHTS = np.ones(5)
     assert method_version(module.Mine) == version

@@ -215,7 +215,8 @@ def test_report_draws_no_verdict_on_the_paper_from_problems_with_limits(tmp_path
         write_job(tmp_path, [made_up_solve(iterations=3, bounds=index % 2) for index in range(20)], solver=solver)
     build_report(tmp_path)
     assert "The paper" not in capsys.readouterr().out
-    assert "bounds" in (tmp_path / "figures" / "problems.csv").read_text().splitlines()[0]
+    assert not (tmp_path / "figures" / "verdicts.csv").exists()
+    assert list(pd.read_csv(tmp_path / "figures" / "problems.csv").bounds) == [0, 1] * 10
 
 
 @pytest.mark.parametrize("name", ["HS1", "HS21", "HS118", "ROSENBR", "BIGGS3"])

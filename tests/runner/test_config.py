@@ -185,15 +185,20 @@ def test_a_solver_on_the_command_line_gets_its_own_grids_or_else_the_open_ones(h
 
 def test_commands_print_errors_without_a_traceback(tmp_path):
     assert run(tmp_path, "beta=0", code=2) == "Error: beta=0.0 must be a finite number above 0.\n"
-    assert "no results" in run(tmp_path, module="itsqp_exp.analysis", code=2)
-    assert "no results" in run(tmp_path, "sync", module="itsqp_exp.tracking", code=2)
-    assert "Did you mean output_dir" in run(tmp_path, "outputdir=x", module="itsqp_exp.analysis", code=2)
+    no_results = "Error: There are no results in output_dir=outputs. Run a sweep first, such as `make run`.\n"
+    assert run(tmp_path, module="itsqp_exp.analysis", code=2) == no_results
+    assert run(tmp_path, "sync", module="itsqp_exp.tracking", code=2) == no_results
+    assert run(tmp_path, "outputdir=x", module="itsqp_exp.analysis", code=2) == (
+        "Error: 'outputdir=x' is not KEY=VALUE with a known key. Did you mean output_dir?\n"
+    )
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
 
 
 def test_missing_cutest_is_explained(tmp_path, monkeypatch):
     monkeypatch.delenv("MASTSIF", raising=False)
     monkeypatch.setenv("MASTSIF", str(tmp_path / "absent"))
     assert "install.html" in run(tmp_path, "problems.backend=pycutest", *SMALL, code=2)
+    assert not list(tmp_path.rglob("*.parquet"))
 
 
 def test_help_explains_every_key(tmp_path):

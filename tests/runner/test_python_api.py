@@ -14,7 +14,7 @@ import itsqp_exp
 from itsqp_exp import InputError, Problem, list_methods, list_problems, load_problem, load_results, solve, sweep
 from itsqp_exp.solvers.itsqp import Itsqp
 from itsqp_exp.solvers.registry import METHODS
-from tests.helpers import ROOT, SMALL, UNTRACKED, assert_one_finished_run_per_job, client_and_runs, run
+from tests.helpers import ROOT, SMALL, UNTRACKED, assert_one_finished_run_per_job, client_and_runs, finishing_times, run
 
 QUIET = {"tracking": {"enabled": False}, "n_jobs": 1}
 
@@ -38,9 +38,12 @@ def test_sweep_is_the_command_lines_and_returns_only_its_own_rows(tmp_path, caps
         *(rows.drop(columns="seconds") for rows in (table, load_results(tmp_path / "outputs")))
     )
     assert len(load_results(folder)) == len(table) + 3
+    times = finishing_times(folder)
     assert len(sweep(solver=Itsqp(omega=100), noise=0.1, **keys)) == 3
     assert "1 already done" in capsys.readouterr().out
-    assert itsqp_exp.plot(table, "convergence").axes
+    assert finishing_times(folder) == times
+    *_, dot = (line for line in itsqp_exp.plot(table, "convergence").axes[0].lines if line.get_label() == "SSQP")
+    assert dot.get_ydata() == pytest.approx([table.query("solver == 'ssqp' and noise == 1e-4").final_kkt.median()])
 
 
 NOTEBOOK = """
@@ -132,7 +135,8 @@ def test_solve_takes_names_classes_and_keywords_and_gives_a_table_and_a_figure()
     table = expected.trace_table()
     assert (table.iteration.iloc[-1], table.kkt.iloc[-1]) == (50, expected.final_kkt)
     np.testing.assert_array_equal(table.x.iloc[-1], expected.x)
-    assert expected.plot().axes[0].lines
+    drawn = np.vstack([line.get_xydata() for line in expected.plot().axes[0].lines])
+    np.testing.assert_array_equal(drawn, table[["iteration", "kkt"]])
     with pytest.raises(InputError, match="no parameter 'nosie'"):
         solve("HS46", "itsqp", nosie=1)
 

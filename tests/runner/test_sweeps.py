@@ -7,6 +7,7 @@ import signal
 import subprocess
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -20,12 +21,14 @@ from tests.helpers import (
     assert_one_finished_run_per_job,
     assert_same_numbers,
     command,
+    finishing_times,
     free_port,
     run,
     started,
     wait_for,
 )
 
+pytestmark = pytest.mark.slow
 SWEEP = ("-m", "problems.names=[HS46,BT11]", "iterations=700000", "early_stop=false", "seed=range(12)")
 
 
@@ -53,9 +56,10 @@ def test_sweep_survives_each_signal_with_the_same_numbers(tmp_path, uninterrupte
                 lambda family=family: all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in family), 60
             )
         assert "Traceback" not in log.read_text()
-    done = finished()
+    done, times = finished(), finishing_times(outputs)
     assert done < 12
     assert f"{done} already done" in run(tmp_path, *SWEEP)
+    assert times.items() < finishing_times(outputs).items()
     assert_same_numbers(outputs, uninterrupted)
     assert_one_finished_run_per_job(outputs)
     assert not list(outputs.rglob("*.partial"))
@@ -102,7 +106,11 @@ def test_damaged_results_are_named_and_recomputed(tmp_path, uninterrupted):
     assert all(str(path) in text for path in (tables[0], traces[1], traces[2]))
     assert "9 already done" in text
     assert_same_numbers(outputs, uninterrupted)
+    times = finishing_times(outputs)
+    assert {job for job, _ in times.items() - finishing_times(uninterrupted).items()} == {p.stem for p in tables[:3]}
     assert "12 to run" in run(tmp_path, *SWEEP, UNTRACKED, "force=true")
+    assert min(finishing_times(outputs).values()) > max(times.values())
+    assert_same_numbers(outputs, uninterrupted)
 
 
 def test_disk_that_takes_no_more_gives_a_message_and_spoils_nothing(tmp_path):
@@ -259,6 +267,7 @@ def test_wheel_works_from_elsewhere_with_own_configs(tmp_path):
         "noise=0",
     )
     text = run(work, *own, "iterations=500", env=environment)
+    assert set(pd.read_csv(work / "outputs" / "figures" / "summary.csv").solver) == {"heavy_ball"}
     assert "heavy_ball" in (work / "outputs" / "figures" / "report.html").read_text()
     assert "KKT error estimated" in text
     assert load_results(work / "outputs").compiled.all()
