@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from itsqp_exp import Problem, Settings, load_problem, solve
+from itsqp_exp import Outcome, Problem, Settings, load_problem, solve
 from itsqp_exp.criteria import FEASIBLE, LEAST_TARGET
 from itsqp_exp.problems.selection import HALVES, Selection
 from itsqp_exp.problems.sets import RULES, select
@@ -39,7 +39,7 @@ RULE = (
 )
 
 
-def truth(problem: Problem, outcome: Any, noise: float) -> str:
+def truth(problem: Problem, outcome: Outcome, noise: float) -> str:
     assert problem.gradient is not None
     with np.errstate(all="ignore"):
         scale = np.nanmax([np.abs(problem.gradient(x.copy())).max() for x in (problem.x0, outcome.x)])
@@ -62,17 +62,17 @@ def settings_for(name: str, draws: int, seed: int) -> list[Settings]:
 
 def classify(problem: Problem, settings: Settings, compiled: bool = True) -> dict[str, Any]:
     outcome = solve(problem, "auto", settings, compiled)
-    ending = verdict_on(problem, settings, outcome, is_auto=True)[0].ending
+    diagnosis = verdict_on(problem, settings, outcome, is_tuning_free=True)[0].diagnosis
     return {
         "problem": problem.name,
         "noise": settings.noise,
         "budget": settings.budget,
         "units": "own" if settings.variable_factor == 1.0 else "changed",
         "truth": truth(problem, outcome, settings.noise),
-        "success": ending.status == "converged",
-        "status": ending.status,
+        "success": diagnosis.status == "converged",
+        "status": diagnosis.status,
         **{key: getattr(outcome, key) for key in ("solved", "final_infeasibility", "final_kkt", "kkt_target")},
-        "message": ending.message,
+        "message": diagnosis.message,
     }
 
 

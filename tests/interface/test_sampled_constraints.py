@@ -110,7 +110,7 @@ def test_success_accounts_for_the_noise(normal):
     assert "standard error of" in run(normal, [sphere(normal), sphere(normal, radius=1.2)]).message
     assert not run(normal, sphere(normal, noise=30)).success
     resting = run(normal, sphere(normal, noise=30), method="nupi", beta=1e-9)  # It stays at the feasible start.
-    assert (resting.status, "whether the limits" in resting.message) == ("inconclusive", True)
+    assert (resting.status, "whether the point satisfies" in resting.message) == ("inconclusive", True)
     strict = run(normal, sphere(normal), constraint_tol=1e-3)
     assert (strict.status, strict.samples_needed > 1e5) == ("inconclusive", True)
     assert run(normal, sphere(normal), constraint_tol=0.05).success

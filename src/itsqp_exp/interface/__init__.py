@@ -1,1 +1,1 @@
-"""The methods for users' own problems: SciPy's calling convention, and a PyTorch optimizer."""
+"""`minimize`, and the reading of its arguments, which are those of `scipy.optimize.minimize`."""

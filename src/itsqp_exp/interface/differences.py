@@ -1,17 +1,15 @@
 """Finite differences that stay within the bounds."""
 
-from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from itsqp_exp.errors import InputError
-from itsqp_exp.interface.box import Box
 from itsqp_exp.native.record import Vector
+from itsqp_exp.verdict.bounds import VariableBounds
+from itsqp_exp.verdict.functions import EPSILON, Function, nan_if_undefined
 
-EPSILON = float(np.finfo(float).eps)
 # Of a variable's scale. The cube root of the precision balances rounding against truncation.
 STEP = 6e-6
 # A start below this may tell that the variable's unit is small, or may just stand for zero.
@@ -22,22 +20,6 @@ ROUNDING_MARGIN = 100.0  # Two estimates differ if they are this many rounding e
 CUT, CUTS, FALLING = 0.1, 5, 0.1
 LARGE = 3.0  # Only a variable beyond this many times its least scale is tried so.
 
-Function = Callable[[Vector], Any]
-
-
-def tentative(function: Function, shape: Any = ()) -> Function:
-    """For points that only a check visits, where the function may be undefined: NaN in place of a domain error."""
-
-    def call(x: Vector) -> Any:
-        try:
-            return function(x)
-        except InputError:
-            raise
-        except (ValueError, ArithmeticError):
-            return np.full(shape, np.nan)
-
-    return call
-
 
 @cache
 def _stencil(first: int, order: int) -> list[tuple[int, float]]:
@@ -47,9 +29,11 @@ def _stencil(first: int, order: int) -> list[tuple[int, float]]:
     return [(int(node), float(w)) for node, w in zip(nodes, weights, strict=True) if node or 2 * first != -order]
 
 
-def partial_derivative(function: Function, x: Vector, j: int, step: float, box: Box, order: int = 2) -> Any:
+def partial_derivative(
+    function: Function, x: Vector, j: int, step: float, bounds: VariableBounds, order: int = 2
+) -> Any:
     """Central where there is room, else shifted away from the bound. It is zero for a variable that cannot move."""
-    lower, upper = box.lower[j], box.upper[j]
+    lower, upper = bounds.lower[j], bounds.upper[j]
     step = (x[j] + min(step, (upper - lower) / (order + 1))) - x[j]
     if step == 0.0:
         return 0.0 * function(x.copy())
@@ -68,26 +52,29 @@ def partial_derivative(function: Function, x: Vector, j: int, step: float, box: 
 class Differences:
     """The derivative of a smooth function, with a column for each variable."""
 
-    def __init__(self, function: Function, x0: Vector, box: Box) -> None:
-        self.function, self.box = function, box
+    def __init__(self, function: Function, x0: Vector, bounds: VariableBounds) -> None:
+        self.function, self.bounds = function, bounds
         self.least_scales, self.shares = np.ones((2, x0.size))
         self.tune(x0)
 
     def tune(self, x: Vector) -> None:
         self.shares = np.ones(x.size)
-        self.find_small_units(x)
-        self.shares = np.array([self._share_within_truncation(x, j, step) for j, step in enumerate(self.steps(x))])
+        self._find_small_scales(x)
+        self.shares = np.array([self._step_share(x, j, step) for j, step in enumerate(self.steps(x))])
 
-    def _share_within_truncation(self, x: Vector, j: int, step: float) -> float:
+    def _step_share(self, x: Vector, j: int, step: float) -> float:
         """A variable with a large offset, such as a wavelength or a date, needs a step far below its magnitude."""
         if abs(x[j]) <= LARGE * self.least_scales[j]:
             return 1.0
-        slopes = [partial_derivative(tentative(self.function), x, j, step * CUT**i, self.box) for i in range(CUTS + 2)]
-        changes = [np.max(np.abs(long - short), initial=0.0) for long, short in pairwise(slopes)]
+        derivatives = [
+            partial_derivative(nan_if_undefined(self.function), x, j, step * CUT**i, self.bounds)
+            for i in range(CUTS + 2)
+        ]
+        changes = [np.max(np.abs(long - short), initial=0.0) for long, short in pairwise(derivatives)]
         falls = [i + 1 for i in range(CUTS) if 0.0 < changes[i + 1] < FALLING * min(changes[: i + 1])]
         return float(CUT ** max(falls, default=0))
 
-    def find_small_units(self, x: Vector) -> None:
+    def _find_small_scales(self, x: Vector) -> None:
         """Shorten the step of each small variable for which the usual one gives another derivative."""
         small = np.flatnonzero((x != 0.0) & (np.abs(x) < SMALL_START * self.least_scales))
         if small.size == 0:
@@ -96,11 +83,11 @@ class Differences:
         rounding = EPSILON * (np.abs(self.function(x.copy())) + np.abs(np.nan_to_num(usual)) @ np.abs(x))
         for j in small.tolist():
             step = STEP * abs(x[j])
-            short, shorter = (partial_derivative(self.function, x, j, h, self.box) for h in (step, 0.3 * step))
+            short, shorter = (partial_derivative(self.function, x, j, h, self.bounds) for h in (step, 0.3 * step))
             # Rounding inside the function shows as a gap between the two short differences, or makes them zero.
             error = np.where(short == 0.0, np.inf, rounding / step + np.abs(short - shorter))
             usual_step = STEP * self.least_scales[j]
-            beside = self.function(self.box.clip(x + usual_step * np.eye(1, x.size, j)[0]))
+            beside = self.function(self.bounds.clip(x + usual_step * np.eye(1, x.size, j)[0]))
             error = error + EPSILON * np.abs(beside) / usual_step
             if not np.all(np.abs(short - usual[..., j]) <= ROUNDING_MARGIN * error):
                 self.least_scales[j] = abs(x[j])
@@ -113,4 +100,6 @@ class Differences:
 
     def __call__(self, x: Vector, share: float = 1.0) -> Vector:
         steps = share * self.steps(x)
-        return np.stack([partial_derivative(self.function, x, j, steps[j], self.box) for j in range(x.size)], axis=-1)
+        return np.stack(
+            [partial_derivative(self.function, x, j, steps[j], self.bounds) for j in range(x.size)], axis=-1
+        )

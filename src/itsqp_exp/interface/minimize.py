@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
 from tqdm import tqdm
 
 from itsqp_exp.criteria import Status
@@ -14,114 +14,44 @@ from itsqp_exp.engine.drive import run_uncompiled
 from itsqp_exp.engine.loop import Loop
 from itsqp_exp.engine.setup import build_loop
 from itsqp_exp.errors import InputError, inexact_reports
-from itsqp_exp.interface import messages
-from itsqp_exp.interface.arguments import matrix_function, read_hessian
+from itsqp_exp.interface.arguments import read_hessian
 from itsqp_exp.interface.callbacks import read_callback
-from itsqp_exp.interface.constraints import Constraints
-from itsqp_exp.interface.differences import tentative
-from itsqp_exp.interface.domain import Domain
+from itsqp_exp.interface.domain import GradientWithinDomain
+from itsqp_exp.interface.hints import (
+    BoundsArgument,
+    Callback,
+    ConstraintsArgument,
+    GradientArgument,
+    HessianArgument,
+    ObjectiveFunction,
+)
 from itsqp_exp.interface.options import Options, read_options
 from itsqp_exp.interface.result import Result
-from itsqp_exp.interface.sampled_rows import SampledRows
-from itsqp_exp.interface.task import Task, read_task
-from itsqp_exp.interface.verdict import Demands, Run, judge
-from itsqp_exp.linalg.jacobians.matrices import NO_OPERATORS
+from itsqp_exp.interface.user_problem import UserProblem, read_problem
+from itsqp_exp.linalg.krylov import Identity
 from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import NonNegative, checked
-from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.endings import effective_constraint_samples, effective_samples, status_of
 from itsqp_exp.solvers.method import Method
-from itsqp_exp.solvers.registry import method_class
-
-
-def _problem(task: Task, hessian: Any, options: Options) -> Problem:
-    objective, constraints = task.objective, task.constraints
-    rows: dict[str, Any] = {"constraints": constraints.values, "jacobian": constraints.jacobian}
-    if options.sampled_constraints and constraints.m:
-        rows = {"constraint_sample": lambda x, rng: (constraints.values(x), constraints.jacobian(x))}
-    return Problem(
-        "minimize",
-        task.x0,
-        **rows,
-        objective=objective.value if objective.fun else None,
-        sample=objective.gradient,
-        replayable=False,
-        hessian=hessian,
-        preconditioner=matrix_function(options.preconditioner, (), constraints.m, "options['preconditioner']"),
-        x_lower=task.box.lower,
-        x_upper=task.box.upper,
-        c_lower=constraints.lower,
-        c_upper=constraints.upper,
-    )
-
-
-def _check_randomness(task: Task, x: Vector, options: Options) -> str:
-    """The warning for a random constraint that was not declared so. A declared one must have its Jacobian."""
-    with np.errstate(all="ignore"):
-        blocks = task.constraints.random_blocks(x)
-    if not options.sampled_constraints:
-        return messages.undeclared(blocks[0].name) if blocks else ""
-    for block in blocks:
-        if not block.has_jac:
-            raise InputError(
-                f"{block.name} is random, so differences cannot stand in for its Jacobian; give its `jac`."
-            )
-    if task.constraints.m and isinstance(task.constraints.jacobian(x), LinearOperator):
-        raise InputError(NO_OPERATORS)
-    return ""
-
-
-def _keep_within_domain(loop: Loop, task: Task) -> None:
-    """For the one search that backs away from a NaN, and visits few points."""
-    objective, method = task.objective, loop.method
-    if objective.fun and method.rejects_undefined_points():
-        objective.domain = Domain(objective.value, task.x0) if np.isfinite(objective.value(task.x0)) else None
-
-
-def _run(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
-    """True if the callback has stopped the run."""
-
-    def after_step(loop: Loop) -> bool:
-        if loop.it.k <= bar.n:
-            return False
-        bar.update()
-        bar.n = loop.it.k  # A disabled bar does not count.
-        return callback(loop)
-
-    with tqdm(total=loop.it.budget, disable=not shows_bar, unit="step") as bar:
-        return run_uncompiled(loop, after_step)
-
-
-def _ended(loop: Loop, was_stopped: bool) -> Run:
-    it, method, status = loop.it, loop.method, status_of(loop.ending, stuck=False, converged=False)
-    path = loop.watcher.columns()["x"]
-    return Run(
-        loop.final_x().copy(),
-        path,
-        it.samples,
-        it.k,
-        status,
-        was_stopped,
-        method.done,
-        effective_samples(loop),
-        method.is_tuning_free,
-        effective_constraint_samples=effective_constraint_samples(loop),
-    )
+from itsqp_exp.solvers.registry import algorithm_of, method_class
+from itsqp_exp.verdict.functions import LinearMap, nan_if_undefined
+from itsqp_exp.verdict.judge import FinishedRun, Verdict, VerdictOptions, judge
+from itsqp_exp.verdict.messages import INCONCLUSIVE, Diagnosis
 
 
 def minimize(
-    fun: Any,
-    x0: Any,
-    args: Any = (),
+    fun: ObjectiveFunction | None,
+    x0: ArrayLike,
+    args: object = (),
     method: str | type[Method] | None = "auto",
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    jac: GradientArgument = None,
+    hess: HessianArgument = None,
+    hessp: Callable[..., ArrayLike] | None = None,
+    bounds: BoundsArgument = None,
+    constraints: ConstraintsArgument = (),
     tol: float | None = None,
-    callback: Any = None,
-    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    options: Mapping[str, object] | None = None,
 ) -> Result:
     """Minimize an expectation subject to bounds and constraints, which may be redundant.
 
@@ -142,76 +72,143 @@ def minimize(
     args, tol = args if isinstance(args, tuple) else (args,), checked("tol", tol, NonNegative | None)
     chosen, common = read_options(method, options or {}, tol)
     with np.errstate(all="ignore"):
-        task = read_task(
-            fun, x0, args, jac, bounds, constraints, SampledRows if common.sampled_constraints else Constraints
-        )
-    objective, rows = task.objective, task.constraints
-    hessian = read_hessian(hess, hessp, args, task.x0.size)
+        problem = read_problem(fun, x0, args, jac, bounds, constraints, common.sampled_constraints)
+    start = problem.black_box.x0
+    hessian = read_hessian(hess, hessp, args, start.size)
     if hessian and not chosen.uses_hessian:
         raise InputError(f"method={method!r} does not use hess; leave it out, or use 'auto' or 'itsqp'.")
-    if undeclared := _check_randomness(task, task.x0, common):
+    if undeclared := problem.check_randomness(start):
         warnings.warn(undeclared, RuntimeWarning, stacklevel=2)
+
     inexact: list[str] = []
     with inexact_reports(inexact):
-        loop = build_loop(_problem(task, hessian, common), chosen, common.settings())
-        if callable(jac) or jac is True:
-            _keep_within_domain(loop, task)
-        run = _ended(loop, _run(loop, read_callback(callback, objective), bool(common.disp)))
-        rank = -1 if run.status == Status.DIVERGED or loop.it.sampled else loop.it.J.rank()
-    objective.domain = None
-    final, history, M, capped_solves = run.x, loop.watcher.columns(), loop.it.M, loop.method.capped_solves
-    del loop  # The verdict needs its memory.
-    if not (undeclared or common.sampled_constraints) and (undeclared := _check_randomness(task, final, common)):
+        output = _run(problem, chosen, hessian, callback, common)
+    if not (undeclared or common.sampled_constraints) and (undeclared := problem.check_randomness(output.run.x)):
         warnings.warn(undeclared, RuntimeWarning, stacklevel=2)  # Noise that grows with x may vanish at the start.
-    demands = Demands(
-        tol, common.constraint_tol, common.check_samples, common.check_derivatives, common.sampled_constraints
-    )
+
+    checks = VerdictOptions(tol, common.constraint_tol, common.check_samples, common.check_derivatives)
     with np.errstate(all="ignore"), inexact_reports(inexact):
-        has_diverged = fun and run.status == Status.DIVERGED
-        value = float(tentative(objective.value)(final) if has_diverged else history["objective"][-1])
-        is_undefined = bool(fun and np.isnan(value) and np.isfinite(history["objective"][0]))
-        verdict = judge(task, run._replace(is_undefined=is_undefined), demands, M)
-        c, errors = (verdict.means.c, verdict.means.errors) if verdict.means else (rows.values(final), np.zeros(rows.m))
-        violation = float(np.abs(c - np.clip(c, rows.lower, rows.upper)).max(initial=0.0))
+        value = _final_value(problem, output)
+        is_undefined = bool(value is not None and np.isnan(value) and np.isfinite(output.history["objective"][0]))
+        run = output.run._replace(is_undefined=is_undefined)
+        verdict = judge(problem.black_box, run, checks, output.preconditioner)
+        result = _result(problem, output, value, verdict, undeclared, inexact)
     for text in filter(None, (verdict.warning, *inexact)):
         warnings.warn(text, RuntimeWarning, stacklevel=2)
-    ending, y, sides = verdict.ending, verdict.multipliers, verdict.sides
-    if undeclared and ending.status == Status.CONVERGED:
-        ending = messages.Ending(messages.INCONCLUSIVE, "")
-    remarks = rows.remarks() if isinstance(rows, SampledRows) else ""
-    fields = dict(  # noqa: C408
-        x=final.copy(),
-        fun=value if fun else None,
-        success=ending.status == Status.CONVERGED,
-        status=ending.status,
-        message=" ".join(filter(None, (undeclared, ending.message, verdict.warning, *inexact, remarks))),
-        samples_needed=ending.samples_needed,
-        multipliers=rows.as_given(y[: rows.m]),
-        bound_multipliers=y[rows.m :],
-        active_constraints=rows.as_given(sides[: rows.m]),
-        active_bounds=sides[rows.m :],
-        constr_violation=violation,
-        constraint_values=rows.as_given(c, np.nan),
-        constraint_standard_errors=rows.as_given(errors, np.nan),
-        kkt_error=verdict.kkt_error,
-        kkt_standard_error=verdict.kkt_standard_error,
-        rank=rank if rank >= 0 else None,
-        nit=run.steps,
-        nfev=objective.values,
-        njev=objective.gradients,
-        capped_solves=capped_solves,
-        history=OptimizeResult(history),
+    return result
+
+
+class _LoopOutput(NamedTuple):
+    """All that is kept of a loop, since the verdict needs its memory."""
+
+    run: FinishedRun
+    history: dict[str, Vector]
+    preconditioner: Identity
+    rank: int  # Of J at the final point; -1 if unknown.
+    capped_solves: int
+    algorithm: str
+    choice_notice: str
+
+
+def _run(
+    problem: UserProblem,
+    method: Method,
+    hessian: Callable[[Vector], LinearMap] | None,
+    callback: Callback | None,
+    options: Options,
+) -> _LoopOutput:
+    objective, gradient = problem.objective, GradientWithinDomain(problem.objective)
+    loop = build_loop(problem.for_loop(gradient, hessian, options.preconditioner), method, options.settings())
+    it, method = loop.it, loop.method
+    if objective.has_values and not objective.differences and method.rejects_undefined_points():
+        gradient.restrict(problem.black_box.x0)
+    was_stopped = _iterate(loop, read_callback(callback, objective), bool(options.disp))
+    history, status = loop.watcher.columns(), status_of(loop.ending, stuck=False, converged=False)
+    run = FinishedRun(
+        loop.final_x().copy(),
+        history["x"],
+        it.samples,
+        it.k,
+        status,
+        was_stopped=was_stopped,
+        is_done=method.done,
+        is_tuning_free=method.is_tuning_free,
+        effective_samples=effective_samples(loop),
+        effective_constraint_samples=effective_constraint_samples(loop),
     )
+    rank = -1 if status == Status.DIVERGED or it.sampled else it.J.rank()
+    return _LoopOutput(run, history, it.M, rank, method.capped_solves, algorithm_of(method), method.choice_notice())
+
+
+def _iterate(loop: Loop, callback: Callable[[Loop], bool], shows_bar: bool) -> bool:
+    """True if the callback has stopped the run."""
+
+    def after_step(loop: Loop) -> bool:
+        if loop.it.k <= bar.n:
+            return False
+        bar.update()
+        bar.n = loop.it.k  # A disabled bar does not count.
+        return callback(loop)
+
+    with tqdm(total=loop.it.budget, disable=not shows_bar, unit="step") as bar:
+        return run_uncompiled(loop, after_step)
+
+
+def _final_value(problem: UserProblem, output: _LoopOutput) -> float | None:
+    if not problem.objective.has_values:
+        return None
+    if output.run.status == Status.DIVERGED:  # The history need not hold the last finite iterate.
+        return float(nan_if_undefined(problem.objective.value)(output.run.x))
+    return float(output.history["objective"][-1])
+
+
+def _result(
+    problem: UserProblem,
+    output: _LoopOutput,
+    value: float | None,
+    verdict: Verdict,
+    undeclared: str,
+    inexact: list[str],
+) -> Result:
+    rows, x, diagnosis, means = problem.constraints, output.run.x, verdict.diagnosis, verdict.constraint_means
+    c, errors = (means.c, means.errors) if means else (rows.values(x), np.zeros(rows.m))
+    if undeclared and diagnosis.status == Status.CONVERGED:
+        diagnosis = Diagnosis(INCONCLUSIVE, "")
+    sentences = undeclared, diagnosis.message, verdict.warning, *inexact, rows.remarks(), output.choice_notice
+    fields = {
+        "x": x.copy(),
+        "fun": value,
+        "success": diagnosis.status == Status.CONVERGED,
+        "status": diagnosis.status,
+        "message": " ".join(filter(None, sentences)),
+        "algorithm": output.algorithm,
+        "samples_needed": diagnosis.samples_needed,
+        "multipliers": rows.as_given(verdict.multipliers[: rows.m]),
+        "bound_multipliers": verdict.multipliers[rows.m :],
+        "active_constraints": rows.as_given(verdict.active_signs[: rows.m]),
+        "active_bounds": verdict.active_signs[rows.m :],
+        "constr_violation": float(np.abs(c - np.clip(c, rows.lower, rows.upper)).max(initial=0.0)),
+        "constraint_values": rows.as_given(c, np.nan),
+        "constraint_standard_errors": rows.as_given(errors, np.nan),
+        "kkt_error": verdict.kkt_error,
+        "kkt_standard_error": verdict.kkt_standard_error,
+        "rank": output.rank if output.rank >= 0 else None,
+        "nit": output.run.steps,
+        "nfev": problem.objective.nfev,
+        "njev": problem.objective.njev,
+        "capped_solves": output.capped_solves,
+        "history": OptimizeResult(output.history),
+    }
     return Result(verdict.error_bars, fields)
 
 
-def scipy_method(method: str | type[Method] = "auto") -> Callable[..., OptimizeResult]:
+def scipy_method(method: str | type[Method] = "auto") -> Callable[..., Result]:
     """A value for `scipy.optimize.minimize(method=...)` that runs one of this package's methods."""
     if isinstance(method, str):
         method_class(method)
     named = ("args", "jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
 
-    def custom(fun: Any, x0: Any, **keywords: Any) -> OptimizeResult:
+    def custom(fun: Any, x0: ArrayLike, **keywords: Any) -> Result:
         arguments = {name: keywords.pop(name) for name in named if name in keywords}
         if type(fun).__name__ == "MemoizeJac":  # For jac=True. Its cache would turn a batch into one sample.
             fun, arguments["jac"] = fun.fun, True

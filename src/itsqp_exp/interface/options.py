@@ -19,12 +19,12 @@ class Options:
     sample_budget: Budget | None = None
     seed: int = 0
     scale: bool = False
-    disp: Any = False
+    disp: object = False
     trace: str = "log"
     constraint_tol: NonNegative | None = None
     check_samples: Count | None = None
     check_derivatives: bool = True
-    preconditioner: Any = None
+    preconditioner: object = None
     finish: str = "own"
     sampled_constraints: bool = False
 

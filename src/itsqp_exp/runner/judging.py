@@ -1,85 +1,59 @@
 """Gives a sweep's final point the verdict and the error bars of `minimize`, and scores those against the truth."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.special import ndtri
 
 from itsqp_exp.criteria import LEVEL, Status
 from itsqp_exp.engine.settings import Settings
-from itsqp_exp.engine.setup import VERDICT_STREAM, first_iterate, generator
-from itsqp_exp.interface.constraints import as_dense
-from itsqp_exp.interface.task import Task, read_task
-from itsqp_exp.interface.verdict import Demands, Run, Verdict, judge
-from itsqp_exp.native.record import Vector
+from itsqp_exp.engine.setup import first_iterate
+from itsqp_exp.native.record import Matrix, Vector
 from itsqp_exp.problems.problem import Problem
 from itsqp_exp.scoring.outcome import Outcome
 from itsqp_exp.scoring.solve import solve
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.verdict.functions import as_dense
+from itsqp_exp.verdict.judge import FinishedRun, Verdict, VerdictOptions, judge
+from itsqp_exp.verdict.noisy_problem import as_black_box
 
-ACTIVE = 1e-8  # A limit holds the solution within this distance, if its multiplier is at least as large.
+ACTIVE = (
+    1e-8  # A bound or an inequality is strongly active within this distance, if its multiplier is at least as large.
+)
 STEP = 1e-6  # Of max(1, |x|), for the Hessian from exact gradients.
 SINGULAR = 1e-8  # Of the largest curvature.
 NOISE_SAMPLES = 2_000  # For the covariance of noise that is not plain Gaussian.
-NO_WIDTH = 1e-6  # Of the widest efficient interval: the limits alone fix such an entry.
+NO_WIDTH = 1e-6  # Of the widest efficient interval: the constraints alone fix such an entry.
 
 
-def _task(problem: Problem, settings: Settings) -> tuple[Task, Vector]:
-    """The problem as a caller of `minimize` would pose it, in the method's units; and the variables' factors."""
-    it, oracle = first_iterate(problem, replace(settings, scale=False), native=False)
-    it._noise = oracle.model.sampler.rng = generator(settings.seed, problem.name, VERDICT_STREAM)
-    model = oracle.model
-
-    def values(x: Vector) -> Vector:
-        it.draw_constraints()
-        return it.constraints_at(x, np.empty(it.m))
-
-    def jacobian(x: Vector) -> Any:
-        it.draw_constraints()
-        return it.jacobian_at(x, np.empty(it.m)).held[0]  # type: ignore[attr-defined]
-
-    rows = NonlinearConstraint(values, it.c_lower, it.c_upper, jacobian)
-    task = read_task(
-        (lambda x: oracle.factor * model.objective(x)) if problem.objective else None,
-        it.x,
-        (),
-        lambda x: it.sample_at(x, np.empty(it.n)),
-        Bounds(it.x_lower, it.x_upper),
-        [rows] * bool(it.m),
-    )
-    return task, model.x_factors if model.stretched else np.ones(it.n)
-
-
-def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_auto: bool) -> tuple[Verdict, Vector]:
+def verdict_on(problem: Problem, settings: Settings, outcome: Outcome, is_tuning_free: bool) -> tuple[Verdict, Vector]:
     """What `minimize` would say of this solve, from samples of its own; and the factors on its variables."""
     with np.errstate(all="ignore"):
-        task, factors = _task(problem, settings)
+        black_box, factors = as_black_box(problem, settings)
         has_failed = outcome.status in (Status.DIVERGED, Status.RANK_DEFICIENT)
-        run = Run(
+        run = FinishedRun(
             outcome.x * factors,
             outcome.trace["x"] * factors,
             outcome.gradient_samples,
             outcome.iterations,
             Status(outcome.status) if has_failed else Status.BUDGET,
             is_done=max(outcome.iterations, outcome.gradient_samples) < settings.budget,
+            is_tuning_free=is_tuning_free,
             effective_samples=outcome.effective_samples,
-            is_auto=is_auto,
             effective_constraint_samples=outcome.effective_constraint_samples,
         )
-        return judge(task, run, Demands(sampled_constraints=outcome.constraint_samples > 0)), factors
+        return judge(black_box, run, VerdictOptions()), factors
 
 
-def _noise_covariance(problem: Problem, settings: Settings, x: Vector) -> Vector:
+def _noise_covariance(problem: Problem, settings: Settings, x: Vector) -> Matrix:
     if problem.sample is None and settings.noise_model in ("gaussian", "heavy_tailed"):
         return settings.noise * np.eye(x.size)
     it, _ = first_iterate(problem, Settings(settings.noise, settings.noise_model, settings.seed), native=False)
     return np.atleast_2d(np.cov([it.sample_at(x, np.empty(it.n)) for _ in range(NOISE_SAMPLES)], rowvar=False))
 
 
-def efficient_errors(problem: Problem, x: Vector, covariance: Vector) -> Vector:
+def efficient_errors(problem: Problem, x: Vector, covariance: Matrix) -> Vector:
     """The sandwich formula at the solution x, for one sample, from exact derivatives. Infinite if x is not isolated.
 
     It shares no code with the error bars that it is to check.
@@ -88,22 +62,22 @@ def efficient_errors(problem: Problem, x: Vector, covariance: Vector) -> Vector:
     gradient, limits = problem.gradient, problem.limits
     lower, upper = np.append(limits.c_lower, limits.x_lower), np.append(limits.c_upper, limits.x_upper)
 
-    def normals(point: Vector) -> Vector:
+    def normals(point: Vector) -> Matrix:
         return np.vstack([as_dense(problem.jacobian(point)), np.eye(x.size)])
 
     values = np.append(problem.constraints(x), x)
     is_active = np.minimum(values - lower, upper - values) <= ACTIVE * np.maximum(1.0, np.abs(values))
     y = np.linalg.lstsq(normals(x)[is_active].T, -gradient(x))[0]
-    holds = (lower == upper)[is_active] | (np.abs(y) > ACTIVE)
-    held = normals(x)[is_active][holds]
-    Z = linalg.null_space(held, ACTIVE) if len(held) else np.eye(x.size)
+    is_strong = (lower == upper)[is_active] | (np.abs(y) > ACTIVE)
+    working_set = normals(x)[is_active][is_strong]
+    Z = linalg.null_space(working_set, ACTIVE) if len(working_set) else np.eye(x.size)
     if Z.size == 0:
         return np.zeros(x.size)
     columns = []
     for j, step in enumerate(STEP * np.diag(np.maximum(1.0, np.abs(x)))):
         ends = np.clip([x - step, x + step], limits.x_lower, limits.x_upper)
-        near, far = (gradient(end) + y @ normals(end)[is_active] for end in ends)
-        columns.append((far - near) / (ends[1, j] - ends[0, j] or 1.0))
+        behind, ahead = (gradient(end) + y @ normals(end)[is_active] for end in ends)
+        columns.append((ahead - behind) / (ends[1, j] - ends[0, j] or 1.0))
     W = Z.T @ np.nan_to_num(columns) @ Z
     curvatures = np.linalg.eigvalsh(0.5 * (W + W.T))
     if curvatures[0] <= SINGULAR * max(1.0, curvatures[-1]):
@@ -118,7 +92,7 @@ def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcom
     The solution is the one that `auto` reaches from the final point with the true gradient.
     """
     verdict, factors = verdict_on(problem, settings, outcome, method.is_tuning_free)
-    outcome = replace(outcome, verdict=verdict.ending.status, has_interval=not verdict.error_bars.refusal)
+    outcome = replace(outcome, verdict=verdict.diagnosis.status, has_interval=not verdict.error_bars.why_unavailable)
     if not outcome.has_interval or problem.gradient is None or not problem.has_true_constraints:
         return outcome
     exact = replace(problem, x0=outcome.x, sample=None, constraint_sample=None)
@@ -134,7 +108,7 @@ def judged(problem: Problem, method: Method, settings: Settings, outcome: Outcom
     is_uncertain &= errors >= NO_WIDTH * errors.max()
     counted = (
         is_uncertain | ~covers | bool(outcome.constraint_samples) & (high - low > 2.0 * slack)
-    )  # An entry that the limits fix can only count against the intervals.
+    )  # An entry that the constraints fix can only count against the intervals.
     return replace(
         outcome,
         coverage=float(covers[counted].mean()) if counted.any() else np.nan,
