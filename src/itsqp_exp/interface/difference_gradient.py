@@ -73,8 +73,7 @@ class DifferenceGradient:
 
     def _long_difference(self, x: Vector, j: int, step: float) -> float:
         for backtracks in range(BACKTRACKS):
-            if np.isfinite(
-                derivative := partial_derivative(self.function, x, j, step * BACKTRACK**backtracks, self.bounds, ORDER)
-            ):
+            derivative = partial_derivative(self.function, x, j, step * BACKTRACK**backtracks, self.bounds, ORDER)
+            if np.isfinite(derivative):
                 return float(derivative)
         return float(partial_derivative(self.smooth.function, x, j, step * BACKTRACK**BACKTRACKS, self.bounds, ORDER))

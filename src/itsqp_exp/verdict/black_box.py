@@ -1,7 +1,7 @@
 """A problem as the verdict sees it: functions that can be sampled, and no true gradient.
 
 A `Problem` cannot serve. It leaves out the noise and the units that a sweep adds, and it samples c and J only as a
-pair, where the verdict needs many more samples of one than of the other. `noisy_problem.py` converts one.
+pair, where the verdict draws each alone. `noisy_problem.py` converts one.
 """
 
 from abc import ABC, abstractmethod
