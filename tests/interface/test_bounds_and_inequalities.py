@@ -8,7 +8,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.special import xlogy
 
 from itsqp_exp import minimize
-from itsqp_exp.linalg.inexact_rank import with_redundancy_restored
 
 TARGET = np.array([2.0, -1.0, 0.25, 3.0])
 
@@ -19,7 +18,7 @@ def distance(x):
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("deviation", [0.0, 0.01])
-def test_active_limits_and_their_multipliers(form, deviation):
+def test_the_active_set_and_its_multipliers(form, deviation):
     rng = np.random.default_rng(0)
     rows = LinearConstraint(form(np.eye(4)[[3, 2, 0]]), [-5, -np.inf, -9], [1, np.inf, 9])
     result = minimize(
@@ -94,26 +93,19 @@ def test_long_only_portfolio_has_exact_zeros():
 
 
 @pytest.mark.parametrize(
-    "limits",
+    "feasible_set",
     [
         {"bounds": Bounds(0, 1), "constraints": LinearConstraint(np.ones(4), 5, np.inf)},
         {"constraints": [NonlinearConstraint(lambda x: x @ x, 0, 1), {"type": "ineq", "fun": lambda x: x[0] - 2}]},
     ],
 )
-def test_empty_feasible_set(limits):
-    result = minimize(distance, np.zeros(4), jac=lambda x: x - TARGET, options={"maxiter": 300}, **limits)
+def test_empty_feasible_set(feasible_set):
+    result = minimize(distance, np.zeros(4), jac=lambda x: x - TARGET, options={"maxiter": 300}, **feasible_set)
     assert (result.success, result.status) == (False, "infeasible_stationary")
 
 
-def test_rows_without_limits_suit_a_method_for_equalities():
+def test_rows_without_bounds_suit_a_method_for_equalities():
     rows = NonlinearConstraint(lambda x: [np.nan, x[0]], [-np.inf, 1], [np.inf, 1])
     result = minimize(distance, np.zeros(4), method="tssqp", constraints=rows, options={"maxiter": 60, "beta": 0.5})
     assert result.success
     np.testing.assert_allclose(result.multipliers, [0, 1], atol=1e-6)
-
-
-def test_only_equalities_lose_rank():
-    J = np.array([[1, 0, 0], [2, 1e-9, 0], [3, 0, 1e-9], [0, 1, 0], [0, 1, 1e-8]])
-    cleaned = with_redundancy_restored(J, np.array([True, True, False, False, False]))
-    assert np.linalg.matrix_rank(cleaned[:3], 1e-14) == 1
-    np.testing.assert_array_equal(cleaned[3:], J[3:])

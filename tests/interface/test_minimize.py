@@ -1,3 +1,5 @@
+"""`minimize` takes the arguments of SciPy's."""
+
 import re
 import subprocess
 import sys
@@ -207,6 +209,7 @@ def test_bad_arguments_are_named(arguments, words):
         run(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "itsqp_inexact"])
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_large_rank_deficient_problem_forms_nothing_dense(method, matrix_free):
@@ -226,6 +229,7 @@ def test_large_rank_deficient_problem_forms_nothing_dense(method, matrix_free):
     assert result.rank == (None if matrix_free else n // 2)
 
 
+@pytest.mark.slow
 def test_preconditioner_saves_jacobian_products():
     problem, counts = poisson_control(16, matrix_free=True), []
     for options in ({}, {"preconditioner": problem.preconditioner}):
@@ -244,6 +248,7 @@ def test_preconditioner_saves_jacobian_products():
     assert counts[1] < counts[0] / 10
 
 
+@pytest.mark.slow
 def test_readme_example_runs_and_loads_no_heavy_library():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     checks = """

@@ -67,6 +67,7 @@ def test_exact_rows_and_bounds_beside_sampled_ones_hold_exactly(metric, normal):
     np.testing.assert_allclose(result.x[1:], -np.sqrt(0.5), atol=0.01)
 
 
+@pytest.mark.slow
 def test_minibatches_reach_the_full_batch_solution():
     rng = np.random.default_rng(1)
     group = rng.random(2000) < 0.3
@@ -93,6 +94,7 @@ def test_minibatches_reach_the_full_batch_solution():
     np.testing.assert_allclose(result.x, whole.x, atol=0.05)
 
 
+@pytest.mark.slow
 def test_many_variables_with_noise_in_each_entry_of_the_jacobian(normal):
     target = np.linspace(1, 2, 1000)
     ball = NonlinearConstraint(
@@ -106,8 +108,11 @@ def test_many_variables_with_noise_in_each_entry_of_the_jacobian(normal):
     np.testing.assert_allclose(result.x, 10 * target / np.linalg.norm(target), atol=0.01)
 
 
+@pytest.mark.slow
 def test_success_accounts_for_the_noise(normal):
-    assert "standard error of" in run(normal, [sphere(normal), sphere(normal, radius=1.2)]).message
+    apart = run(normal, [sphere(normal), sphere(normal, radius=1.2)])
+    assert (apart.success, "standard error of" in apart.message) == (False, True)
+    assert apart.constr_violation == pytest.approx((1.2**2 - 1) / 2, abs=0.05)
     assert not run(normal, sphere(normal, noise=30)).success
     resting = run(normal, sphere(normal, noise=30), method="nupi", beta=1e-9)  # It stays at the feasible start.
     assert (resting.status, "whether the point satisfies" in resting.message) == ("inconclusive", True)
@@ -135,7 +140,8 @@ def test_what_cannot_be_sampled_is_refused(normal):
         run(normal, sphere(normal, jac=lambda x: aslinearoperator(2 * x[None])))
 
 
-def test_a_limit_on_the_conditional_value_at_risk():
+@pytest.mark.slow
+def test_a_bound_on_the_conditional_value_at_risk():
     rng, mean, spread = np.random.default_rng(0), np.array([0.02, 0.05, 0.08]), np.array([0.02, 0.1, 0.25])
     tail = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1  # For normal returns the risk has a closed form.
     budget = LinearConstraint([1, 1, 1, 0], 1, 1)

@@ -1,18 +1,13 @@
-"""`confidence_interval`, against closed forms; and the verdict and error bars in sweeps."""
+"""`confidence_interval`, against closed forms."""
 
 import copy
-import importlib.util
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, rosen
 
-from itsqp_exp import InputError, load_problem, minimize, sweep
-from itsqp_exp.analysis.build import build_report
-from itsqp_exp.runner.judging import efficient_errors
-from tests.helpers import ROOT
+from itsqp_exp import InputError, minimize
 
 SPHERE = {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x}
 # The nearest point to TARGET on the sphere with x[3] >= 0 is SOLUTION, where the Lagrangian's Hessian is 3 I.
@@ -33,6 +28,7 @@ def run(seed=0, maxiter=1000, deviation=1.0, method="auto", options=None):
     )
 
 
+@pytest.mark.slow
 def test_coverage_and_width_with_a_repeated_constraint_and_an_active_bound():
     inverse = (np.diag([1.0, 1, 1, 0]) - np.outer(SOLUTION, SOLUTION)) / 3
     efficient = 2 * 1.96 * np.linalg.norm(inverse @ MIXING, axis=1)[:3] / np.sqrt(600)
@@ -94,6 +90,7 @@ def test_a_minimum_without_curvature_gets_no_interval_that_misses_it(seed):
     assert low[1] < 1 < high[1]
 
 
+@pytest.mark.slow
 def test_many_free_directions_name_the_samples_that_they_need():
     rng = np.random.default_rng(0)
     arguments = {
@@ -101,7 +98,8 @@ def test_many_free_directions_name_the_samples_that_they_need():
         "constraints": LinearConstraint(np.ones(400), 400, 400),
     }
     with pytest.warns(RuntimeWarning, match="399 free directions.*1596"):
-        minimize(None, np.zeros(400), options={"maxiter": 500}, **arguments).confidence_interval()
+        interval = minimize(None, np.zeros(400), options={"maxiter": 500}, **arguments).confidence_interval()
+    assert np.isinf(interval).all()
     low, high = minimize(
         None, np.zeros(400), options={"maxiter": 500, "check_samples": 1596}, **arguments
     ).confidence_interval()
@@ -109,44 +107,13 @@ def test_many_free_directions_name_the_samples_that_they_need():
     assert np.median(high - low) < 2 * 2 * 1.96 * 0.01 / np.sqrt(500)
 
 
-def test_efficient_errors_match_a_closed_form():
-    # HS28 is (x1 + x2)^2 + (x2 + x3)^2 on the plane x1 + 2 x2 + 3 x3 = 1.
-    H, a = np.array([[2.0, 2, 0], [2, 4, 2], [0, 2, 2]]), np.array([[1.0, 2, 3]])
-    inverse = np.linalg.inv(np.block([[H, a.T], [a, np.zeros((1, 1))]]))[:3, :3]
-    found = efficient_errors(load_problem("HS28"), np.array([0.5, -0.5, 0.5]), np.eye(3))
-    np.testing.assert_allclose(found, np.linalg.norm(inverse, axis=1), rtol=1e-6)
-
-
-def test_a_sweep_scores_the_error_bars_and_the_report_draws_them(tmp_path):
-    keys = {"solver": "auto", "iterations": 1000, "early_stop": False, "compiled": False, "study": "coverage"}
-    keys |= {"tracking.enabled": False, "hydra.launcher.n_jobs": 1}
-    table = sweep(problems=["HS28", "HS7"], seed=[0, 1, 2], error_bars=True, output_dir=tmp_path, **keys)
-    assert (set(table.verdict), table.has_interval.all()) == ({"converged"}, True)
-    assert table.coverage.mean() > 0.6
-    assert 0.8 < table.interval_width.median() < 2
-    build_report(tmp_path)
-    assert pd.read_csv(tmp_path / "figures" / "coverage.csv").runs.sum() == 6
-    assert (tmp_path / "figures" / "coverage.png").exists()
-
-
-def test_a_slice_of_the_verdicts_benchmark():
-    spec = importlib.util.spec_from_file_location("verdict", ROOT / "benchmarks" / "verdict.py")
-    benchmark = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(benchmark)
-    names = "HS7 HS28 HS39 HS48 BT1 HS21 HS35 HS71 HS1 HS5".split()
-    rows = [
-        benchmark.classify(problem, settings)
-        for problem in map(load_problem, names)
-        for settings in benchmark.settings_for(problem.name, draws=8, seed=0)
-    ]
-    shares = benchmark.shares(pd.DataFrame(rows))
-    assert min(shares["right, %"], shares["wrong, %"]) > 10
-    assert shares["false success, %"] < 2  # One of the 80 runs.
-    assert shares["false failure, %"] < 5
-
-
 def test_the_edge_of_a_flat_region_is_not_isolated():
     result = minimize(lambda x: np.sum(np.maximum(0, 1 - x) ** 2), [0, 0])
     assert result.success
     with pytest.warns(RuntimeWarning, match="not isolated"):
-        result.confidence_interval()
+        assert np.isinf(result.confidence_interval()).all()
+
+
+def test_without_jac_or_noise_the_interval_is_tight():
+    low, high = minimize(rosen, [-1.2, 1]).confidence_interval(0.95)
+    assert ((low <= 1) & (high >= 1) & (high - low < 1e-5)).all()

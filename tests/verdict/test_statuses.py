@@ -66,6 +66,7 @@ def test_noise_that_drowns_the_gradient_is_inconclusive(seed):
     assert f"{result.samples_needed:,} samples" in result.message
 
 
+@pytest.mark.slow
 def test_the_advised_samples_mostly_do():
     optimum, arguments = np.full(3, -(3**-0.5)), {"jac": noisy(np.ones_like, 2.5), "constraints": SPHERE}
     advice = [judged(optimum, maxiter=200, **arguments).samples_needed for _ in range(5)]
@@ -74,22 +75,9 @@ def test_the_advised_samples_mostly_do():
     assert sum(judged(optimum, maxiter=samples, **arguments).success for samples in advice) >= 3
 
 
-def test_noisy_values_get_long_differences():
-    rng = np.random.default_rng(0)
-    result = minimize(lambda x: rosen(x) + 0.1 * rng.standard_normal(), [-1.2, 1], options={"maxiter": 2000})
-    assert rosen(result.x) < 0.05
-
-
-@pytest.mark.parametrize("coarse", [lambda f: round(f, 3), np.float32, lambda f: f + 1e11])
-def test_coarse_values_get_long_differences(coarse):
-    result = minimize(lambda x: coarse(np.cosh(x - [1, 2]).sum()), [0, 0], options={"maxiter": 200})
-    assert result.success
-    np.testing.assert_allclose(result.x, [1, 2], atol=0.01)
-
-
 def test_values_too_coarse_to_tell():
     result = judged([0.3, 0.3], None, lambda x: round(0.003 * np.sum((x - 1) ** 2), 3), maxiter=100)
-    assert not result.success
+    assert (result.success, result.status) == (False, "inconclusive")
 
 
 PARABOLA = NonlinearConstraint(lambda x: x[1] - x[0] ** 2, 0, 0)
@@ -166,7 +154,7 @@ def test_gradient_of_a_mean_beside_a_sum_only_warns():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_noise_kinks_and_rounding_are_no_contradiction(seed):
+def test_noise_kinks_and_rounding_are_no_wrong_derivative(seed):
     rng = np.random.default_rng(seed)
     for fun in (lambda x: rosen(x) + rng.standard_normal(), lambda x: round(rosen(x), 1), lambda x: 0.0):
         assert judged(rng.normal(size=3), noisy(rosen_der, seed), fun, 20).status != "wrong_derivative"
@@ -251,7 +239,7 @@ def test_a_large_offset_does_not_make_a_wrong_point_look_near():
     assert minimize(None, [1e6 + 1, 1e6 - 2], jac=lambda x: np.sinh(x - 1e6)).success
 
 
-def test_a_slack_that_starts_and_ends_at_zero_takes_its_size_from_the_rows():
+def test_a_slack_that_starts_and_ends_at_zero_takes_its_scale_from_the_rows():
     above = NonlinearConstraint(lambda x: [x[1] - x[0] + 1, x[1] + x[0] - 1], 0, np.inf)
     assert judged([1, 0], lambda x: np.eye(2)[1], constraints=above).success
     squares = NonlinearConstraint(lambda x: x[1] - x[0] ** 2, 0, np.inf)
@@ -259,8 +247,53 @@ def test_a_slack_that_starts_and_ends_at_zero_takes_its_size_from_the_rows():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_rare_samples_are_no_contradiction(seed):
+def test_rare_samples_are_no_wrong_derivative(seed):
     rng, data = np.random.default_rng(seed), np.append(np.zeros(99), 100.0)
     outlier = judged([1.0], lambda x: x - rng.choice(data), lambda x: 0.5 * np.mean((x - data) ** 2), 3000)
     one_entry = judged(np.ones(100), lambda x: 100 * x * np.eye(100)[rng.integers(100)], lambda x: 0.5 * x @ x, 300)
     assert "wrong_derivative" not in (outlier.status, one_entry.status)
+
+
+@pytest.mark.parametrize("start", [1e5, 1e8])
+def test_a_far_start_hides_no_infeasibility(start):
+    rows = LinearConstraint(np.ones((2, 2)), [1.01, -np.inf], [np.inf, 1.0])
+    assert minimize(None, [start, start], jac=lambda x: x, constraints=rows).status == "infeasible_stationary"
+
+
+def test_a_run_that_is_cut_off_in_a_narrow_valley_is_no_success():
+    result = minimize(rosen, [1e5, 1e5], jac=rosen_der, options={"maxiter": 2000})
+    assert (result.status, "still moving" in result.message) == ("budget", True)
+
+
+def test_a_success_without_noise_names_the_option_for_rare_events():
+    result = minimize(None, [0.0], jac=lambda x: x - 1)
+    assert (result.status, result.x[0], result.kkt_standard_error) == ("converged", pytest.approx(1.0), 0.0)
+    assert "options['confirmations']" in result.message
+
+
+def test_a_point_where_fun_is_undefined_is_no_success():
+    with np.errstate(invalid="ignore"):
+        result = minimize(
+            lambda x: (x[0] + 1) ** 2 + 0 * np.sqrt(x[0]), [3.0], method="ssqp", jac=lambda x: 2 * (x + 1),
+            options={"maxiter": 200},
+        )  # fmt: skip
+    assert (result.status, "domain" in result.message) == ("diverged", True)
+
+
+def test_a_line_of_minima_with_no_noise_along_it_is_a_success():
+    rng = np.random.default_rng(0)
+    result = minimize(
+        None, [1, 1], jac=lambda x: np.ones(2) * (x.sum() - 1 + 0.3 * rng.normal()), options={"maxiter": 2000}
+    )
+    assert result.success
+    assert result.x.sum() == pytest.approx(1, abs=0.03)
+
+
+def test_a_tol_that_was_not_reached_is_mentioned():
+    rng = np.random.default_rng(0)
+    result = minimize(None, [0.0], jac=lambda x: x - 2 + rng.normal(), tol=1e-4, options={"maxiter": 2000})
+    low, high = result.confidence_interval(0.999)
+    assert (result.status, result.nit) == ("converged", 2000)
+    assert low[0] < 2 < high[0]
+    assert high[0] - low[0] > 100 * 1e-4
+    assert "as certain as tol asks" in result.message

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import NonlinearConstraint, rosen
 
 from itsqp_exp import InputError, minimize
 
@@ -31,22 +31,6 @@ def test_a_narrow_feature_is_not_taken_for_noise():
     np.testing.assert_allclose(result.x, truth, atol=1e-5, rtol=0)
 
 
-def test_without_jac_or_noise_the_interval_is_tight():
-    low, high = minimize(rosen, [-1.2, 1]).confidence_interval(0.95)
-    assert ((low <= 1) & (high >= 1) & (high - low < 1e-5)).all()
-
-
-@pytest.mark.parametrize("start", [1e5, 1e8])
-def test_a_far_start_hides_no_contradiction(start):
-    rows = LinearConstraint(np.ones((2, 2)), [1.01, -np.inf], [np.inf, 1.0])
-    assert minimize(None, [start, start], jac=lambda x: x, constraints=rows).status == "infeasible_stationary"
-
-
-def test_a_run_that_is_cut_off_in_a_narrow_valley_is_no_success():
-    result = minimize(rosen, [1e5, 1e5], jac=rosen_der, options={"maxiter": 2000})
-    assert (result.status, "still moving" in result.message) == ("budget", True)
-
-
 @pytest.mark.parametrize("start", [0, 100])
 @pytest.mark.parametrize("seed", range(3))
 def test_newsvendor_whose_samples_are_often_equal(start, seed):
@@ -60,10 +44,6 @@ def test_rare_events_show_with_the_advised_confirmations(seed):
     rng = np.random.default_rng(seed)
     result = minimize(None, [0.0], jac=lambda x: x - 1 - 100 * (rng.random() < 0.02), options={"confirmations": 500})
     assert result.x[0] == pytest.approx(3.0, abs=0.6)
-
-
-def test_a_success_without_noise_names_the_option_for_rare_events():
-    assert "options['confirmations']" in minimize(None, [0.0], jac=lambda x: x - 1).message
 
 
 def excess_over_efficient(X, y, solution, seed, **arguments):
@@ -101,15 +81,6 @@ def test_it_stays_where_fun_is_defined_though_jac_holds_further():
     assert result.x[0] == pytest.approx(1.0)
 
 
-def test_a_point_where_fun_is_undefined_is_no_success():
-    with np.errstate(invalid="ignore"):
-        result = minimize(
-            lambda x: (x[0] + 1) ** 2 + 0 * np.sqrt(x[0]), [3.0], method="ssqp", jac=lambda x: 2 * (x + 1),
-            options={"maxiter": 200},
-        )  # fmt: skip
-    assert (result.status, "domain" in result.message) == ("diverged", True)
-
-
 def test_an_infinite_slope_may_press_on_a_bound():
     def jac(x):
         return np.array([0.5 / np.sqrt(x[0]) if x[0] else np.inf, 2 * (x[1] - 1)])
@@ -119,6 +90,7 @@ def test_an_infinite_slope_may_press_on_a_bound():
     np.testing.assert_allclose(result.x, [0, 1])
 
 
+@pytest.mark.slow
 def test_feasibility_is_reached_from_zero_in_mixed_units():
     rng = np.random.default_rng(0)
     units, centres = np.array([1e-3, 1e3, 1.0, 1e-2]), 2.0 + 0.3 * rng.standard_normal((3, 4))
@@ -128,21 +100,6 @@ def test_feasibility_is_reached_from_zero_in_mixed_units():
     result = minimize(None, np.zeros(4), jac=lambda x: (x / units - centres.mean(axis=0)) / units, constraints=balls)
     assert result.success
     np.testing.assert_allclose(result.x / units, centres.mean(axis=0), atol=1e-6)
-
-
-def test_a_line_of_minima_with_no_noise_along_it_is_a_success():
-    rng = np.random.default_rng(0)
-    result = minimize(
-        None, [1, 1], jac=lambda x: np.ones(2) * (x.sum() - 1 + 0.3 * rng.normal()), options={"maxiter": 2000}
-    )
-    assert result.success
-    assert result.x.sum() == pytest.approx(1, abs=0.03)
-
-
-def test_a_tol_that_was_not_reached_is_mentioned():
-    rng = np.random.default_rng(0)
-    result = minimize(None, [0.0], jac=lambda x: x - 2 + rng.normal(), tol=1e-4, options={"maxiter": 2000})
-    assert "as certain as tol asks" in result.message
 
 
 def test_a_constraint_that_returns_a_truth_value_is_refused():
@@ -162,3 +119,17 @@ def test_differences_stop_on_a_set_of_minima(is_constrained):
     result = minimize(energy, np.random.default_rng(0).normal(size=6), constraints=[spheres] * is_constrained)
     assert (result.success, result.nit < 1000) == (True, True)
     assert np.linalg.norm(result.x[:3] - result.x[3:]) == pytest.approx(2.0)
+
+
+@pytest.mark.slow
+def test_noisy_values_get_long_differences():
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: rosen(x) + 0.1 * rng.standard_normal(), [-1.2, 1], options={"maxiter": 2000})
+    assert rosen(result.x) < 0.05
+
+
+@pytest.mark.parametrize("coarse", [lambda f: round(f, 3), np.float32, lambda f: f + 1e11])
+def test_coarse_values_get_long_differences(coarse):
+    result = minimize(lambda x: coarse(np.cosh(x - [1, 2]).sum()), [0, 0], options={"maxiter": 200})
+    assert result.success
+    np.testing.assert_allclose(result.x, [1, 2], atol=0.01)
