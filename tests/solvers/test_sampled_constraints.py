@@ -11,8 +11,10 @@ from scipy import sparse
 
 from itsqp_exp import InputError, Method, Problem, Settings, from_casadi, load_problem, solve, sweep
 from itsqp_exp.engine.setup import first_iterate
-from itsqp_exp.solvers.auto.sampled_newton.rank import Rank
-from itsqp_exp.solvers.auto.sampled_newton.track import Reading, Track
+from itsqp_exp.solvers.auto.heuristics import Heuristics
+from itsqp_exp.solvers.auto.sampled_newton.constraint_batch import ConstraintBatch
+from itsqp_exp.solvers.auto.sampled_newton.kalman import KalmanFilter
+from itsqp_exp.solvers.shared.noisy_rank import NoisyRank
 
 NOISY = {"constraint_noise": 1e-2, "early_stop": False}
 
@@ -121,20 +123,20 @@ def test_one_unlucky_batch_does_not_cost_auto_its_estimate():
     assert max(run.final_infeasibility for run in runs) < 0.005
 
 
-def test_the_track_is_exact_for_quadratics_and_as_precise_as_it_says():
+def test_the_kalman_filter_is_exact_for_quadratics_and_as_precise_as_it_says():
     rng, scores = np.random.default_rng(0), []
     for _ in range(60):
-        H, track, reading = np.diag(rng.normal(size=3)), Track(1, 3), Reading(1, 3)
+        H, estimate, batch = np.diag(rng.normal(size=3)), KalmanFilter(1, 3, Heuristics()), ConstraintBatch(1, 3)
         for x in 1 + 0.1 * rng.standard_normal((10, 3)):
-            reading.begin(x)
+            batch.begin(x)
             for _ in range(8):
-                reading.c, reading.J = 0.5 * x @ H @ x + 1e-4 * rng.normal(), H @ x + 1e-4 * rng.standard_normal(3)
-                reading.count += 1
-                reading.accumulate()
-            reading.close()
-            track.move_to(reading, np.ones(3))
-        scores.append((track.c[0] - 0.5 * x @ H @ x) / track.error(0))
-        assert track.error(0) < 1e-4 / np.sqrt(16)  # One batch alone has 8 samples.
+                batch.c, batch.J = 0.5 * x @ H @ x + 1e-4 * rng.normal(), H @ x + 1e-4 * rng.standard_normal(3)
+                batch.c_moments.add(batch.c)
+                batch.J_moments.add(batch.entries)
+            batch.take_means()
+            estimate.move_to(batch, np.ones(3))
+        scores.append((estimate.c[0] - 0.5 * x @ H @ x) / estimate.standard_error(0))
+        assert estimate.standard_error(0) < 1e-4 / np.sqrt(16)  # One batch alone has 8 samples.
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
@@ -145,10 +147,8 @@ def test_the_rank_test_knows_the_noise_in_any_units(seed):
     rank = rng.integers(1, min(m, n) + 1)
     U, V = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (m, n))
     rows, sizes = 10.0 ** rng.uniform(-6, 6, (m, 1)), 10.0 ** rng.uniform(-6, 6, n)
-    track, found = Track(m, n), Rank(m, n)
-    track.J, track.J_spread = rows * (U @ V.T + 0.01 * rng.standard_normal((m, n))) / sizes, 1e-4
-    track.variance[:, :n] = (rows / sizes) ** 2
-    found.resolve(track, sizes, np.ones(m), np.ones(m), np.zeros(m))
+    J, found = rows * (U @ V.T + 0.01 * rng.standard_normal((m, n))) / sizes, NoisyRank(m, n)
+    found.truncate(J, (rows / sizes) ** 2, 1e-4, sizes, np.ones(m), np.ones(m), np.zeros(m), np.zeros(m))
     assert np.linalg.matrix_rank(found.J * sizes / rows, 1e-10) == rank == m - found.count
 
 

@@ -15,6 +15,16 @@ MODULES = {
     "solvers.lipschitz": "solvers.shared.lipschitz",
 }
 
+# Values of `solver.without`.
+HEURISTICS = {
+    "units": "variable_scaling",
+    "surveys": "finite_differences",
+    "secants": "bfgs_updates",
+    "doubt": "eigenvalue_uncertainty",
+    "pool": "gradient_averaging",
+    "margins": "constraint_relaxation",
+}
+
 
 class _MovedModules:
     """Python's last resort for an import. It makes a module that forwards each name to the new one."""

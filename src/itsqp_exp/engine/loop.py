@@ -3,7 +3,7 @@
 import math
 from typing import Generic, Protocol, TypeVar
 
-from itsqp_exp.engine.finish import AveragedFinish, LimitedFinish, SampledFinish
+from itsqp_exp.engine.finish import AveragedFinish
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.stepper import FINISH, STEP, Stepper, StepSummary
 from itsqp_exp.linalg.vectors import copy, dot
@@ -53,8 +53,7 @@ class Loop(Record, Generic[W]):
         self.constraint_samples = 0  # Those that steps have used; one drawn at the last iterate is not.
         self.averages = settings.finish == "average" and not method.ends_averaged()
         counts_samples = settings.sample_budget is not None
-        finish = SampledFinish if it.sampled else LimitedFinish if it.has_limits else AveragedFinish
-        self.average = Trampoline(finish(it, self.previous_x, counts_samples) if self.averages else None)
+        self.average = Trampoline(AveragedFinish(it, self.previous_x, counts_samples) if self.averages else None)
         self.started = False
         self.ending = RUNNING
 

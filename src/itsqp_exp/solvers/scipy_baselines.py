@@ -13,7 +13,7 @@ from itsqp_exp.native.record import Vector
 from itsqp_exp.parameters import Count
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method, require_values
-from itsqp_exp.solvers.shared.feasibility import BOUND_PUSH, off_bounds
+from itsqp_exp.solvers.shared.bound_push import BOUND_PUSH, off_bounds
 
 MAX_VARIABLES = 2_000
 OVERFLOWS = 1e100  # Products of larger numbers do, inside SciPy.

@@ -131,7 +131,7 @@ class _Walk:
     def module(self, module: ModuleType, names: tuple[str, ...]) -> Any:
         if not self.follows(module.__name__):
             return module.__name__
-        if file := getattr(module, "__file__", None):
+        if (file := getattr(module, "__file__", None)) and not is_ours(module.__name__):
             self.files[file] = None
         return [[name, self.named(vars(module)[name], names)] for name in names if name in vars(module)]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from itsqp_exp.errors import InputError
 from itsqp_exp.native.record import Vector
-from itsqp_exp.solvers.shared.feasibility import BOUND_PUSH
+from itsqp_exp.solvers.shared.bound_push import BOUND_PUSH
 from itsqp_exp.verdict.bounds import VariableBounds
 from itsqp_exp.verdict.functions import LinearMap, is_finite
 

@@ -1,47 +1,45 @@
-"""`auto`, the project's own method: one setting for every problem, noise level and choice of units."""
+"""`auto`, the project's own method. It chooses one of five algorithms, each in a folder here; see docs/auto.md."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 from itsqp_exp.errors import InputError, Refusal
 from itsqp_exp.parameters import Count, NonNegative
-from itsqp_exp.solvers.auto.newton.parts import Part, Parts
-from itsqp_exp.solvers.auto.newton.search import NewtonSearch
-from itsqp_exp.solvers.auto.newton.stopping import Stopping
-from itsqp_exp.solvers.auto.projected_gradient.algorithm import Descent
-from itsqp_exp.solvers.auto.sampled_gradient.algorithm import SampledDescent
-from itsqp_exp.solvers.auto.sampled_newton.search import SampledSearch
-from itsqp_exp.solvers.auto.scaled_gradient.search import DiagonalSearch
+from itsqp_exp.solvers.auto.heuristics import heuristics_without
+from itsqp_exp.solvers.auto.newton.algorithm import Newton
+from itsqp_exp.solvers.auto.projected_gradient.algorithm import ProjectedGradient
+from itsqp_exp.solvers.auto.sampled_gradient.algorithm import SampledGradient
+from itsqp_exp.solvers.auto.sampled_newton.algorithm import SampledNewton
+from itsqp_exp.solvers.auto.scaled_gradient.algorithm import ScaledGradient
 from itsqp_exp.solvers.iterate import Iterate
 from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.shared.step_sizes import StepSizes
 
-# The metric is dense, and a step with it costs n^2 (n + m) operations.
-METRIC_VARIABLES, METRIC_ROWS = 300, 2_000
-MAX_METRIC_VARIABLES = 3_000
-DIAGONAL_BUDGET = 200  # With fewer samples, learning a diagonal metric costs more than it earns.
+__all__ = ["Auto"]
+
+# The Newton algorithms are dense, and a step costs n^2 (n + m) operations. They are chosen up to the first sizes, and
+# can be asked for up to the last.
+NEWTON_VARIABLES, NEWTON_CONSTRAINTS, MAX_NEWTON_SIZE = 300, 2_000, 3_000
+SCALING_BUDGET = 200  # With fewer samples, learning the variables' scales costs more than it earns.
 FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
-NAMES = {
-    NewtonSearch: "newton",
-    SampledSearch: "sampled_newton",
-    DiagonalSearch: "scaled_gradient",
-    Descent: "projected_gradient",
-    SampledDescent: "sampled_gradient",
-}
+
+Algorithm = Newton | SampledNewton | ScaledGradient | ProjectedGradient | SampledGradient
 
 
-def _needs_preconditioner(it: Iterate) -> bool:
-    """It is made for the caller's units, and in others an operator's solves take many times as long."""
-    return not it.M.is_identity and it.jacobian_is_operator()
+def algorithm_for(metric: str, it: Iterate) -> str:
+    if metric == "learned":
+        return "sampled_newton" if it.sampled else "newton"
+    if it.sampled:
+        return "sampled_gradient"
+    return "scaled_gradient" if metric == "diagonal" or it.has_limits else "projected_gradient"
 
 
 @dataclass
 class Auto(Method):
-    """Newton steps on a measured Hessian, with batches that grow as the gradient sinks into the noise.
+    """Trust-region SQP with an adaptive sample size; for large problems, projected gradient steps with momentum.
 
-    A large problem gets projected gradient steps with momentum instead, in a learned diagonal metric. `beta`,
-    `stability`, `momentum` and `averaging` apply to those, and `dogleg` to `metric=none` on equalities alone, which
-    ignores `tol`. Sampled constraints have a search of each kind. In each case a step takes one sample.
+    `metric` chooses among them. `beta`, `stability`, `momentum`, `dogleg` and `averaging` belong to the gradient
+    algorithms, so changing one selects those. `without` switches off heuristics. A step draws one sample.
     """
 
     stability: bool = True
@@ -50,54 +48,84 @@ class Auto(Method):
     averaging: Literal["adaptive", "half", "none"] = "adaptive"
     metric: Literal["by_size", "learned", "diagonal", "none"] = "by_size"
     tol: NonNegative = 0.0
-    without: Part = "nothing"
+    without: str = "nothing"
     confirmations: Count = 3
     takes_limits: ClassVar[bool] = True
     uses_hessian: ClassVar[bool] = True
     stops_at_tol: ClassVar[bool] = True
     is_tuning_free: ClassVar[bool] = True
 
-    def start(self, it: Iterate) -> None:
-        self.search: Any
-        metric, sizes = self.metric_for(it), StepSizes(it.n, self.beta, self.stability, self.momentum)
-        if metric == "learned":
-            search = SampledSearch if it.sampled else NewtonSearch
-            self.search = search(it, Stopping(it.n, self.tol, self.confirmations), self.u, Parts(self.without))
-        elif it.sampled:
-            self.search = SampledDescent(it, self.beta, self.stability, self.momentum, self.u, self.v)
-        elif metric == "none" and not it.has_limits:
-            self.search = Descent(it, sizes, self.dogleg, self.averaging, self.u, self.v)
-        else:
-            self.search = DiagonalSearch(it, sizes, metric == "diagonal", self.averaging, self.tol, self.u, self.v)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        heuristics_without(self.without)
 
-    def metric_for(self, it: Iterate) -> str:
-        if self.metric == "learned" and max(it.n, it.m) > MAX_METRIC_VARIABLES:
-            raise Refusal(
-                f"metric=learned takes at most {MAX_METRIC_VARIABLES:,} variables and constraints; leave it out."
-            )
+    def start(self, it: Iterate) -> None:
+        metric, self.choice_text = self.choose_metric(it)
+        self.chosen_algorithm, uses, u, v = algorithm_for(metric, it), heuristics_without(self.without), self.u, self.v
+        sizes = StepSizes(it.n, self.beta, self.stability, self.momentum)
+        self.algorithm: Algorithm
+        if self.chosen_algorithm == "newton":
+            self.algorithm = Newton(it, self.tol, self.confirmations, uses, u)
+        elif self.chosen_algorithm == "sampled_newton":
+            self.algorithm = SampledNewton(it, uses, u)
+        elif self.chosen_algorithm == "scaled_gradient":
+            self.algorithm = ScaledGradient(it, sizes, metric == "diagonal", self.averaging, self.tol, uses, u, v)
+        elif self.chosen_algorithm == "projected_gradient":
+            self.algorithm = ProjectedGradient(it, sizes, self.dogleg, self.averaging, u, v)
+        else:
+            self.algorithm = SampledGradient(it, self.beta, self.stability, self.momentum, uses, u, v)
+
+    def choose_metric(self, it: Iterate) -> tuple[str, str]:
+        """With a notice if an option other than `metric` has changed the choice."""
+        if self.metric == "learned" and max(it.n, it.m) > MAX_NEWTON_SIZE:
+            raise Refusal(f"metric=learned takes at most {MAX_NEWTON_SIZE:,} variables and constraints; leave it out.")
         if self.metric != "by_size":
-            return self.metric
-        if it.n > METRIC_VARIABLES or it.m > METRIC_ROWS:
-            learns = (it.has_limits or it.budget >= DIAGONAL_BUDGET) and not _needs_preconditioner(it)
-            return "diagonal" if learns else "none"
-        sets_descent = any(getattr(self, name) != getattr(Auto, name) for name in FIRST_ORDER_PARAMETERS)
-        return "none" if sets_descent else "learned"
+            return self.metric, ""
+        usual = "learned" if it.n <= NEWTON_VARIABLES and it.m <= NEWTON_CONSTRAINTS else "diagonal"
+        if usual == "learned":
+            changed = (name for name in FIRST_ORDER_PARAMETERS if getattr(self, name) != getattr(Auto, name))
+            cause = " and ".join(f"{name}={getattr(self, name)}" for name in changed)
+        elif it.budget < SCALING_BUDGET and not it.has_limits:
+            cause = f"a budget below {SCALING_BUDGET}"
+        else:  # A preconditioner is made for the given variables. In others, solves take many times as long.
+            cause = "the preconditioner" if not it.M.is_identity and it.jacobian_is_operator() else ""
+        if not cause:
+            return usual, ""
+        chosen, otherwise = algorithm_for("none", it), algorithm_for(usual, it)
+        if chosen == otherwise == "sampled_gradient":
+            return "none", ""
+        return "none", (
+            f"Because of {cause}, auto runs {chosen} in unscaled variables, and not {otherwise}"
+            f"{' in scaled ones' * (chosen == otherwise)}. It may need far more samples. "
+            f"Set metric={usual} for the usual algorithm, or metric=none to keep this one without a notice."
+        )
 
     def step(self, it: Iterate) -> None:
-        self.search.step(it)
-        self.alpha, self.beta_k, self.done = self.search.alpha, self.search.beta, self.search.done
+        self.algorithm.step(it)
+        self.alpha, self.beta_k, self.done = self.algorithm.alpha, self.algorithm.beta, self.algorithm.done
 
     def finish(self, it: Iterate) -> None:
-        self.search.finish(it)
+        self.algorithm.finish(it)
 
     def ends_averaged(self) -> bool:
         return self.averaging == "adaptive"
 
+    def effective_samples(self) -> float:
+        return float(self.algorithm.effective_samples())
+
+    def effective_constraint_samples(self) -> float:
+        if isinstance(self.algorithm, SampledNewton | SampledGradient):
+            return float(self.algorithm.effective_constraint_samples())
+        return 0.0
+
     def algorithm_name(self) -> str:
-        return NAMES[type(self.search)]
+        return self.chosen_algorithm
+
+    def choice_notice(self) -> str:
+        return self.choice_text
 
     def rejects_undefined_points(self) -> bool:
-        return isinstance(self.search, NewtonSearch)
+        return isinstance(self.algorithm, Newton | SampledNewton)
 
     def with_gradients_at_iterates(self) -> Method:
         if self.metric not in ("by_size", "none"):
@@ -106,11 +134,3 @@ class Auto(Method):
                 "Leave it out, or use itsqp_exp.minimize."
             )
         return replace(self, metric="none")
-
-    def effective_samples(self) -> float:
-        """After `finish`: the final point is as precise as a Newton step from the mean of this many gradients."""
-        return float(self.search.effective_samples())
-
-    def effective_constraint_samples(self) -> float:
-        """Likewise for the values of sampled constraints."""
-        return float(self.search.effective_constraint_samples())

@@ -1,15 +1,15 @@
-"""The step sizes of `auto`'s first-order search. None of them changes when f or a constraint is rescaled."""
+"""The step sizes of `auto`'s first-order algorithms. None of them changes when f or a constraint is rescaled."""
 
 import numpy as np
 
 from itsqp_exp.native.record import Record
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.shared.averaging import NoiseMeter
+from itsqp_exp.solvers.shared.gradient_variance import GradientVariance
 
 TINY = 1e-300
-# The length of a tangential step over max(1, |x|): at first, at most and at least, and its growth.
-FIRST_REACH, MAX_REACH, MIN_REACH, REACH_GROWTH = 0.01, 0.1, 1e-12, 1.5
-DEEPEST_CUT = 1e-3  # Of the reach, in one step.
+# The radius, which caps a tangential step over max(1, |x|): at first, at most and at least, and its growth.
+FIRST_RADIUS, MAX_RADIUS, MIN_RADIUS, RADIUS_GROWTH = 0.01, 0.1, 1e-12, 1.5
+DEEPEST_CUT = 1e-3  # Of the radius, in one step.
 TRAVEL = 0.1  # The share of |x| that noise alone may move x.
 TYPICAL_SIZE = 10  # Beyond this many variables, that distance grows as sqrt(n).
 MOMENTUM_RUNS = 20.0  # The budget must hold this many of the momentum's memories.
@@ -20,28 +20,29 @@ CUT, FIRST_GROWTH, LATER_GROWTH = 0.7, 1.05, 1.01
 
 
 class StepSizes(Record):
-    """Two limits, with momentum to bridge the gap between them.
+    """Two caps on the step size, with Nesterov's momentum to bridge the gap between them.
 
-    Noise limits the `effective` step size to about beta / (deviation sqrt(k)). Curvature limits the size of a single
-    step to `stable`.
+    Noise caps the `effective` step size at about beta / (deviation sqrt(k)), as in Nemirovski, Juditsky, Lan and
+    Shapiro (2009). Curvature caps a single step's at `stable`, which is cut when successive directions oppose each
+    other, as in Kesten (1958).
     """
 
     def __init__(self, n: int, beta: float, stability: bool, momentum: bool) -> None:
-        self.beta, self.watches, self.has_momentum = beta, stability, momentum
+        self.beta, self.adapts, self.has_momentum = beta, stability, momentum
         self.length = beta * float(np.sqrt(max(1.0, n / TYPICAL_SIZE)))
         self.agreement, self.magnitude = 0.0, 0.0
-        self.stable, self.effective, self.growth, self.reach = np.inf, np.inf, FIRST_GROWTH, FIRST_REACH
+        self.stable, self.effective, self.growth, self.radius = np.inf, np.inf, FIRST_GROWTH, FIRST_RADIUS
 
     def forget(self, stable: float) -> None:
         """Start the search for the stable step size again, from at most this."""
         self.stable, self.growth, self.agreement, self.magnitude = stable, FIRST_GROWTH, 0.0, 0.0
 
-    def choose(self, it: Iterate, noise: NoiseMeter, squared: float, size: float) -> float:
+    def choose(self, it: Iterate, noise: GradientVariance, squared: float, size: float) -> float:
         """The size of this step, along a direction of this squared length."""
         self.watch_stability(noise.product, noise.mean_square)
         self.effective = max(self.length, TRAVEL * self.beta * size) / np.sqrt((it.k + 1) * noise.variance + TINY)
         if squared > 0.0:
-            self.stable = min(self.stable, self.effective, self.reach * size / np.sqrt(squared))
+            self.stable = min(self.stable, self.effective, self.radius * size / np.sqrt(squared))
         return self.stable if squared != 0.0 else 0.0
 
     def watch_stability(self, product: float, mean_square: float) -> None:
@@ -49,7 +50,7 @@ class StepSizes(Record):
         self.magnitude = min(self.magnitude + SMOOTHING * (mean_square - self.magnitude), FORGETTING * mean_square)
         self.agreement += SMOOTHING * (product - self.agreement)
         self.agreement = max(-self.magnitude, min(self.magnitude, self.agreement))
-        if not self.watches:
+        if not self.adapts:
             self.stable = np.inf
         elif product < 0.0 and self.agreement < OPPOSED * self.magnitude:
             self.stable, self.growth, self.agreement = CUT * self.stable, LATER_GROWTH, 0.0
@@ -63,12 +64,12 @@ class StepSizes(Record):
         return min(1.0 - beta / self.effective, it.k / (it.k + 3.0), 1.0 - MOMENTUM_RUNS / it.budget)
 
     def clip(self, length: float, size: float) -> float:
-        """The share of a step that is within reach."""
-        return min(1.0, self.reach * size / max(TINY, length))
+        """The share of a step that is within the radius."""
+        return min(1.0, self.radius * size / max(TINY, length))
 
     def after_step(self, taken: float, length: float, size: float) -> None:
         """`taken` is the share of the step that the constraints allowed."""
         if taken == 1.0:
-            self.reach = min(MAX_REACH, REACH_GROWTH * self.reach)
+            self.radius = min(MAX_RADIUS, RADIUS_GROWTH * self.radius)
         else:
-            self.reach = max(MIN_REACH, max(taken, DEEPEST_CUT) * length / size)
+            self.radius = max(MIN_RADIUS, max(taken, DEEPEST_CUT) * length / size)

@@ -1,1 +1,1 @@
-"""An algorithm of `auto`."""
+"""Projected stochastic gradient steps for equalities, in the given variables."""

@@ -1,1 +1,1 @@
-"""An algorithm of `auto`."""
+"""Projected stochastic gradient steps for sampled constraints. Nothing dense is held. Begin at `algorithm.py`."""

@@ -1,4 +1,4 @@
-"""The first-order search with sampled constraints, which holds nothing dense."""
+"""The sampled gradient algorithm of `auto`. The numbers of lines are those of its pseudocode in docs/auto.md."""
 
 import numpy as np
 
@@ -6,160 +6,130 @@ from itsqp_exp.errors import Refusal
 from itsqp_exp.linalg.qp.choice import polyhedron_for
 from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, dot, excess, fill, norm, pick, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.solvers.auto.heuristics import Heuristics
+from itsqp_exp.solvers.auto.sampled_gradient import constants as const
+from itsqp_exp.solvers.auto.sampled_gradient.estimates import JointBatch, RunningMeans
 from itsqp_exp.solvers.iterate import Iterate
-from itsqp_exp.solvers.shared.averaging import NoiseMeter
-from itsqp_exp.solvers.shared.sampled_average import LEAST_DAMPING, SampledAverage
-from itsqp_exp.solvers.shared.step_sizes import FIRST_REACH, MAX_REACH, MOMENTUM_RUNS, TINY, StepSizes
-
-BATCH = 4  # Samples between two moves. Their scatter shows the noise in J.
-SOFTEST, HARDEST = (
-    1.0,
-    1e-3,
-)  # The projection's damping, for rows of length 1. Multipliers are residuals over its square.
-# That damping over the noise left in the mean J: along the constraints, and toward them, where the same error would
-# push each step the same way.
-ALONG, TOWARD = 10.0, 60.0
-RECENCY = 4.0  # The mean J covers about the last 1 / this of the run, at most.
-CHANCE = 4.0  # A batch whose J is this many variances from the mean shows that J has changed.
-FEASIBLE_FIRST = 0.5  # No step is taken along the constraints while the step toward them is this share of its reach.
-LANDINGS = 4  # Newton steps on the exact rows, at the end.
-RETREAT, MAX_RETREATS = 0.25, 30  # From a point where a function is not finite.
+from itsqp_exp.solvers.shared.averaging.sampled import LEAST_DAMPING, SampledAverage
+from itsqp_exp.solvers.shared.gradient_variance import GradientVariance
+from itsqp_exp.solvers.shared.step_sizes import FIRST_RADIUS, MAX_RADIUS, MOMENTUM_RUNS, TINY, StepSizes
 
 
-class SampledDescent(Record):
-    """Projected steps with momentum, by running means of c and J, and the averaged finish.
+class SampledGradient(Record):
+    """Projected steps with momentum, on running means of c and J. A call of `step` draws one sample, at `trial`.
 
     The projection is damped by the noise that is left in the mean J, so a row that only noise makes independent forbids
-    nothing. It is applied to g + (J - mean J)'y, with earlier multipliers, in which the mean's error cancels.
+    nothing.
     """
 
-    def __init__(self, it: Iterate, beta: float, stability: bool, momentum: bool, u: Vector, v: Vector) -> None:
+    def __init__(
+        self, it: Iterate, beta: float, stability: bool, momentum: bool, uses: Heuristics, u: Vector, v: Vector
+    ) -> None:
         if not it.H.is_identity:
             raise Refusal("With sampled constraints, only metric=learned uses a Hessian; leave it out.")
         it.draws_constraints = False
-        self.sizes, self.noise = StepSizes(it.n, beta * BATCH**0.5, stability, momentum), NoiseMeter(it.n)
-        self.steps, self.average = polyhedron_for(it.J, it.has_limits), SampledAverage(it)
-        self.J, self.batch_J = it.new_jacobian(), it.new_jacobian()
-        self.c, self.y, self.batch_c, self.sample_c, self.is_noisy, self.rise, self.work_m = np.zeros((7, it.m))
-        self.g, self.d, self.velocity, self.work, self.z, self.force = np.zeros((6, it.n))
-        self.point, self.u, self.v = it.x.copy(), u, v
-        self.count, self.moves, self.retreats = 0, 0, 0
-        self.variance, self.spread, self.time = 0.0, np.inf, 0.0  # Of one sample of J; of its mean, over that.
+        self.sizes, self.noise = StepSizes(it.n, beta * const.BATCH**0.5, stability, momentum), GradientVariance(it.n)
+        self.batch, self.means, self.uses = JointBatch(it), RunningMeans(it, uses), uses
+        self.qp, self.average = polyhedron_for(it.J, it.has_limits), SampledAverage(it)
+        # The mean multipliers, those of the last projection, and J d by the last sample.
+        self.y, self.last_y, self.slopes, self.work_m = np.zeros((4, it.m))
+        self.d, self.velocity, self.z, self.work = np.zeros((4, it.n))
+        self.trial, self.u, self.v, self.batches, self.backtracks = it.x.copy(), u, v, 0, 0
         self.alpha, self.beta, self.done = np.nan, np.nan, False
 
     def step(self, it: Iterate) -> None:
         it.moved = False
-        self.take_sample(it)
-        if self.count == BATCH:
-            self.count = 0
-            if np.isfinite(norm(self.g) + norm(self.batch_c) + norm(self.batch_J.times(self.point, self.work_m))):
-                self.learn(it)
-                self.move(it)
+        if self.batch.add(it, self.trial, self.y, self.batches):  # Line 1
+            if self.batch.is_finite(self.trial):
+                self.iterate(it)
             else:
-                self.retreat(it)
-        self.done = it.constraint_samples + LANDINGS >= it.budget
+                self.backtrack(it)
+        self.done = it.constraint_samples + const.FINAL_NEWTON_STEPS >= it.budget
 
     @compiled_once
-    def take_sample(self, it: Iterate) -> None:
-        it.draw_constraints()
-        J, self.count = it.jacobian_at(self.point, self.sample_c), self.count + 1
-        if self.count == 1:
-            fill(0.0, self.g)
-            fill(0.0, self.force)
-            fill(0.0, self.batch_c)
-        else:
-            self.is_noisy = np.maximum(self.is_noisy, np.sign(np.abs(self.sample_c - self.batch_c)))
-        scatter = J.distance(self.batch_J) ** 2 * (BATCH - 1) / BATCH if self.count == BATCH else np.nan
-        if np.isfinite(scatter):
-            self.variance += max(0.1, 1.0 / (self.moves + 1)) * (scatter - self.variance)
-        share = 1.0 / self.count
-        add_scaled(self.g, 1.0 / BATCH, it.sample_at(self.point, self.work), self.g)
-        add_scaled(self.batch_c, share, add_scaled(self.sample_c, -1.0, self.batch_c, self.sample_c), self.batch_c)
-        self.batch_J.blend(J, share)
-        if self.count < BATCH:  # The last J carries c along the step, so the step must not depend on its noise.
-            add_scaled(self.force, 1.0 / (BATCH - 1), J.transpose_times(self.y, self.work), self.force)
-
-    def retreat(self, it: Iterate) -> None:
-        self.retreats += 1
-        scaled(RETREAT, self.rise, self.rise)
-        add_scaled(it.x, 1.0, scaled(RETREAT, self.d, self.d), self.point)
-        fill(0.0, self.velocity)
-        if self.retreats > MAX_RETREATS:
-            it.x, it.moved = fill(np.nan, self.work), True
-
-    @compiled_once
-    def learn(self, it: Iterate) -> None:
-        """Bring the means to the batch's point; c by the trapezoidal rule."""
-        self.retreats, self.moves, it.x, it.moved = 0, self.moves + 1, self.point, True
-        self.average.add(it.x, self.g, self.batch_c, self.batch_J, it.k)
-        share = 1.0
-        if self.moves > 1 and self.variance > 0.0:
-            misfit = self.batch_J.distance(self.J) ** 2 / self.variance
-            self.spread += misfit if misfit > CHANCE * (self.spread + 1.0 / BATCH) else 0.0
-            share = min(1.0, max(RECENCY / self.moves, self.spread / (self.spread + 1.0 / BATCH)))
-        self.spread = share * share / BATCH + (0.0 if share == 1.0 else (1.0 - share) ** 2 * self.spread)
-        self.J.blend(self.batch_J, share)
-        carried = self.c + 0.5 * (self.rise + self.batch_J.times(self.d, self.work_m))
-        kept = 1.0 - max(share if self.variance > 0.0 else 0.0, min(1.0, RECENCY / self.moves))
-        self.c = self.batch_c + kept * self.is_noisy * (carried - self.batch_c)
-
-    def damping(self, factor: float) -> float:
-        noise = np.sqrt(self.variance * self.spread) / norm(self.steps.lengths)
-        return float(min(SOFTEST, max(HARDEST, factor * noise)))
-
-    @compiled_once
-    def project(self, it: Iterate, c: Vector, z: Vector, factor: float, out: Vector) -> Vector:
-        """The step near z that nearly meets the linearized limits from these values. `work_m` gets its multipliers."""
-        steps, damping = self.steps, self.damping(factor)
-        reached = add_scaled(c, 1.0, self.J.times(z, self.work_m), self.sample_c)
-        steps.centre(reached, add_scaled(it.x, 1.0, z, self.work), it.region.lower, it.region.upper)
-        add_scaled(reached, 1.0, self.J.times(steps.damped(damping, False, self.work), self.work_m), reached)
-        divide(excess(reached, it.c_lower, it.c_upper, self.work_m), (damping * steps.lengths) ** 2, self.work_m)
-        return add_scaled(z, 1.0, self.work, out)
-
-    @compiled_once
-    def move(self, it: Iterate) -> None:
-        sizes, size, g = self.sizes, max(1.0, norm(it.x)), self.g
-        self.steps.load(self.J)
-        add_scaled(g, 1.0, self.force, g)
-        add_scaled(g, -1.0, self.J.transpose_times(self.y, self.work), g)
-        time, on_limits = (
-            self.time if self.time > 0.0 else FIRST_REACH * size / (norm(g) + TINY),
-            clip(self.c, it.c_lower, it.c_upper, self.rise),
-        )
-        u = scaled(1.0 / time, self.project(it, on_limits, scaled(-time, g, self.z), ALONG, self.u), self.u)
-        add_scaled(self.y, min(0.5, RECENCY / self.moves**0.75), self.work_m / time - self.y, self.y)
-        self.noise.observe(u, self.moves - 1)
-        self.time = self.beta = sizes.choose(it, self.noise, dot(u, u), size)
-        mu = min(
-            sizes.momentum(it, self.beta), self.moves / (self.moves + 3.0), 1.0 - BATCH * MOMENTUM_RUNS / it.budget
-        )
-        add_scaled(scaled(max(0.0, mu), self.velocity, self.velocity), self.beta, u, self.velocity)
-        z = add_scaled(scaled(max(0.0, mu), self.velocity, self.z), self.beta, u, self.z)
-        scaled(sizes.clip(norm(z), size), z, z)
-        scaled(sizes.clip(norm(self.velocity), size), self.velocity, self.velocity)
-        sizes.after_step(1.0, norm(z), size)
-        normal = norm(add_scaled(self.project(it, self.c, z, TOWARD, self.d), -1.0, z, self.v))
-        if normal > FEASIBLE_FIRST * MAX_REACH * size:
-            self.project(it, self.c, fill(0.0, self.velocity), TOWARD, self.d)
-        self.alpha = min(1.0, 2.0 * MAX_REACH * size / (norm(self.d) + TINY))
-        copy(it.region.inside(add_scaled(it.x, self.alpha, self.d, self.point)), self.point)
-        it.trial_J.times(add_scaled(self.point, -1.0, it.x, self.d), self.rise)
+    def iterate(self, it: Iterate) -> None:
+        batch = self.batch
+        self.backtracks, self.batches, it.x, it.moved = 0, self.batches + 1, self.trial, True
+        self.average.add_with_constraints(it.x, batch.g, batch.c, batch.J, it.k)
+        self.means.update(batch, self.batches, self.d, self.slopes)  # Line 2
+        size = max(1.0, norm(it.x))
+        u = self.tangential_direction(it, size)  # Line 3
+        self.noise.observe(u, self.batches - 1)
+        self.beta = self.sizes.choose(it, self.noise, dot(u, u), size)  # Line 4
+        z = self.momentum_step(it, u, size)
+        self.place_trial_point(it, z, size)  # Line 5
 
     @compiled_once
     def finish(self, it: Iterate) -> None:
+        """Line 6."""
         self.average.finish(it)
-        lower, upper = self.average.lower, self.average.upper
-        for _ in range(LANDINGS if self.moves and self.is_noisy.min() == 0.0 else 0):
+        lower, upper, is_noisy, c = self.average.lower, self.average.upper, self.batch.is_noisy, self.means.c
+        has_exact_rows = self.batches > 0 and is_noisy.min() == 0.0 and self.uses.final_newton_steps
+        for _ in range(const.FINAL_NEWTON_STEPS if has_exact_rows else 0):
             it.draw_constraints()
-            self.steps.load(it.jacobian_at(it.x, self.c))
-            pick(self.is_noisy, self.c, clip(self.c, lower[: it.m], upper[: it.m], self.work_m), self.c, self.c)
-            self.steps.centre(self.c, it.x, lower, upper)
-            if np.isfinite(norm(self.steps.damped(LEAST_DAMPING, False, self.d))):
+            self.qp.load(it.jacobian_at(it.x, c))
+            pick(is_noisy, c, clip(c, lower[: it.m], upper[: it.m], self.work_m), c, c)
+            self.qp.centre(c, it.x, lower, upper)
+            if np.isfinite(norm(self.qp.damped(LEAST_DAMPING, False, self.d))):
                 it.x = it.region.inside(add_scaled(it.x, 1.0, self.d, self.d))
 
     def effective_samples(self) -> float:
-        return BATCH * self.average.chosen
+        return const.BATCH * self.average.chosen
 
     def effective_constraint_samples(self) -> float:
         return self.effective_samples()
+
+    def backtrack(self, it: Iterate) -> None:
+        self.backtracks += 1
+        scaled(const.BACKTRACK, self.slopes, self.slopes)
+        add_scaled(it.x, 1.0, scaled(const.BACKTRACK, self.d, self.d), self.trial)
+        fill(0.0, self.velocity)
+        if self.backtracks > const.MAX_BACKTRACKS:
+            it.x, it.moved = fill(np.nan, self.work), True
+
+    def tangential_direction(self, it: Iterate, size: float) -> Vector:
+        """The projection of -(g + (J - mean J)'y), in which a control variate cancels the error of the mean J."""
+        g, J = self.batch.g, self.means.J
+        self.qp.load(J)
+        if self.uses.control_variate:
+            add_scaled(g, 1.0, self.batch.Jty, g)
+            add_scaled(g, -1.0, J.transpose_times(self.y, self.work), g)
+        beta = self.beta if self.beta > 0.0 else FIRST_RADIUS * size / (norm(g) + TINY)
+        feasible = clip(self.means.c, it.c_lower, it.c_upper, self.slopes)
+        self.project(it, feasible, scaled(-beta, g, self.z), const.TANGENTIAL_DAMPING, self.u)
+        add_scaled(self.y, min(0.5, const.RECENCY / self.batches**0.75), self.last_y / beta - self.y, self.y)
+        return scaled(1.0 / beta, self.u, self.u)
+
+    def momentum_step(self, it: Iterate, u: Vector, size: float) -> Vector:
+        """Nesterov's, within the radius."""
+        sizes, velocity = self.sizes, self.velocity
+        most = min(self.batches / (self.batches + 3.0), 1.0 - const.BATCH * MOMENTUM_RUNS / it.budget)
+        mu = max(0.0, min(sizes.momentum(it, self.beta), most))
+        add_scaled(scaled(mu, velocity, velocity), self.beta, u, velocity)
+        z = add_scaled(scaled(mu, velocity, self.z), self.beta, u, self.z)
+        scaled(sizes.clip(norm(z), size), z, z)
+        scaled(sizes.clip(norm(velocity), size), velocity, velocity)
+        sizes.after_step(1.0, norm(z), size)
+        return z
+
+    def place_trial_point(self, it: Iterate, z: Vector, size: float) -> None:
+        """Add a normal step to z. Far from the constraints, that alone is taken."""
+        d = self.project(it, self.means.c, z, const.NORMAL_DAMPING, self.d)
+        is_far = norm(add_scaled(d, -1.0, z, self.v)) > const.LONG_NORMAL_STEP * MAX_RADIUS * size
+        if is_far and self.uses.feasibility_first:
+            self.project(it, self.means.c, fill(0.0, self.velocity), const.NORMAL_DAMPING, d)
+        self.alpha = min(1.0, 2.0 * MAX_RADIUS * size / (norm(d) + TINY))
+        copy(it.region.inside(add_scaled(it.x, self.alpha, d, self.trial)), self.trial)
+        it.trial_J.times(add_scaled(self.trial, -1.0, it.x, d), self.slopes)
+
+    @compiled_once
+    def project(self, it: Iterate, c: Vector, z: Vector, factor: float, out: Vector) -> Vector:
+        """The step near z that nearly meets the linearized constraints from these values. It sets `last_y`."""
+        qp, J = self.qp, self.means.J
+        noise = np.sqrt(self.batch.J_variance * self.means.J_share) / norm(qp.lengths)
+        damping = float(min(const.MOST_DAMPING, max(const.LEAST_DAMPING, factor * noise)))
+        reached = add_scaled(c, 1.0, J.times(z, self.last_y), self.work_m)
+        qp.centre(reached, add_scaled(it.x, 1.0, z, self.work), it.region.lower, it.region.upper)
+        add_scaled(reached, 1.0, J.times(qp.damped(damping, False, self.work), self.last_y), reached)
+        divide(excess(reached, it.c_lower, it.c_upper, self.last_y), (damping * qp.lengths) ** 2, self.last_y)
+        return add_scaled(z, 1.0, self.work, out)

@@ -1,1 +1,1 @@
-"""An algorithm of `auto`."""
+"""The Newton algorithm for constraints that can only be sampled. Begin at `algorithm.py`."""

@@ -1,0 +1,105 @@
+"""Step acceptance and the trust-region update (Nocedal and Wright, Algorithm 4.1), from noisy gradients alone.
+
+The decrease of f along a step comes from the trapezoidal rule on the gradients at its ends, so no value of f is needed.
+"""
+
+import numpy as np
+
+from itsqp_exp.linalg.vectors import dot
+from itsqp_exp.native.record import Record, Vector, compiled_once
+from itsqp_exp.solvers.auto.heuristics import Heuristics
+from itsqp_exp.solvers.auto.newton import constants as const
+from itsqp_exp.solvers.auto.newton.noise import NoiseEstimate
+from itsqp_exp.solvers.auto.newton.null_space import NullSpace
+
+
+class ModelTest(Record):
+    """How the Lagrangian's gradient at the last trial point compared with the model's prediction.
+
+    misfit:        the squared error, over the most that the noise and the Hessian's uncertainty explain.
+    is_consistent: the misfit is at most 1.
+    is_accurate:   the error is small beside the gradient.
+    is_worse:      the gradient has grown, beyond the noise.
+    is_stiffer:    the step has met more curvature than predicted.
+    ratio:         the actual decrease over the predicted one.
+    variance:      of the error, over that of one sample.
+    """
+
+    def __init__(self, uses: Heuristics) -> None:
+        self.uses, self.variance, self.has_blown_up = uses, 0.0, False
+        self.reset()
+
+    def reset(self, is_accurate: bool = False) -> None:
+        self.misfit, self.ratio, self.is_accurate = np.inf, 0.0, is_accurate
+        self.is_consistent, self.is_worse, self.is_stiffer = False, False, False
+
+    @compiled_once
+    def compare(
+        self, d: Vector, before: Vector, after: Vector, error: Vector, allowance: Vector, variance: float,
+        space: NullSpace, noise: NoiseEstimate,
+    ) -> None:  # fmt: skip
+        """The gradients are from before and after the step d. The Hessian's uncertainty explains the `allowance`."""
+        chance = variance * space.noise_quantile(noise, const.CONSISTENT)
+        old, new, missed = space.squared_norm(before), space.squared_norm(after), space.squared_norm(error)
+        self.misfit, self.variance = missed / (chance + space.squared_norm(allowance) + 1e-300), variance
+        if self.uses.directional_test:  # A step that reaches a new constraint leaves the null space.
+            by_noise = (const.CONSISTENT + np.sqrt(space.dimension)) * np.sqrt(variance) * noise.deviation_along(d)
+            self.misfit = max(self.misfit, (dot(d, error) / (by_noise + abs(dot(d, allowance)) + 1e-150)) ** 2)
+        self.is_consistent, self.is_accurate = self.misfit <= 1.0, missed <= const.ACCURATE**2 * old
+        self.is_worse, self.is_stiffer = new > old + chance, dot(d, error) > 0.0
+        self.has_blown_up = self.is_worse and old + chance > 0.0 and not new < const.BLOWN_UP_GRADIENT * (old + chance)
+
+    def set_ratio(self, linear: float, slope_change: float, predicted: float, is_feasible: bool) -> None:
+        """After `compare`; `linear` is the decrease to first order."""
+        slope_change = np.inf if self.has_blown_up and is_feasible and self.uses.blow_up_test else slope_change
+        self.ratio = (linear - 0.5 * slope_change) / max(1e-300, predicted)
+
+    def is_good_secant(self) -> bool:
+        """Whether the change of the gradient stands clear of the noise, and f is near enough to a quadratic."""
+        return self.misfit > const.CLEAR_MISFIT and (self.ratio > const.WILD_RATIO or not self.uses.secant_skipping)
+
+
+class TrustRadius(Record):
+    """The radius, and the rejections in a row that noise may have caused."""
+
+    def __init__(self, n: int, uses: Heuristics) -> None:
+        self.uses = uses
+        self.reset(n)
+
+    def reset(self, n: int) -> None:
+        self.radius, self.rejections = const.FIRST_RADIUS * float(np.sqrt(n)), 0
+
+    def set(self, radius: float) -> None:
+        self.radius = radius
+
+    def update(self, test: ModelTest, length: float, is_significant: bool, is_late: bool, is_random: bool) -> bool:
+        """True if a step of this length is accepted.
+
+        The ratio means little where the predicted decrease is not significant, or late in a noisy run. There a step
+        fails only if it has made the gradient larger.
+        """
+        is_noisy = is_late or (is_random and not is_significant)
+        if test.is_consistent:
+            accepted, is_poor = True, False
+        elif is_noisy and self.uses.noisy_acceptance:
+            is_harmful = test.is_worse and test.misfit > const.CLEAR_MISFIT
+            accepted = not is_harmful and (test.ratio > const.ACCEPTABLE_RATIO or not is_significant)
+            is_poor = test.is_worse and (test.is_stiffer or is_late)
+        else:
+            accepted, is_poor = test.ratio > const.ACCEPTABLE_RATIO, test.ratio < const.FAIR_RATIO
+        if length > 0.0 and (is_poor or not accepted):
+            self.shrink((const.POOR_FACTOR if accepted and not is_late else const.REJECTED_FACTOR) * length, is_random)
+        elif is_significant and (test.is_consistent or test.ratio > const.GOOD_RATIO):
+            growth = const.LATE_GROWTH if is_late else const.RADIUS_GROWTH
+            self.radius = min(const.MAX_RADIUS, max(self.radius, growth * length))
+        self.rejections = self.rejections + 1 if is_noisy and not accepted else 0
+        return accepted or (self.rejections >= const.MAX_REJECTIONS and self.uses.forced_acceptance)
+
+    def shrink(self, radius: float, is_random: bool) -> None:
+        """`is_random` if the reason is a noisy test."""
+        kept = const.DEEPEST_NOISY_CUT * self.radius if self.uses.gradual_shrinking else 0.0
+        self.radius = max(radius, max(const.MIN_NOISY_RADIUS, kept) if is_random else const.MIN_RADIUS)
+
+    def shrink_from_undefined(self, length: float) -> None:
+        """After a step of this length to a point where a function is not finite."""
+        self.shrink(const.REJECTED_FACTOR * (length if length > 0.0 else self.radius), False)
