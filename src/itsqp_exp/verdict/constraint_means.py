@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from itsqp_exp.native.record import Matrix, Vector
-from itsqp_exp.solvers.auto.sampled_newton.rank import Rank
-from itsqp_exp.solvers.auto.sampled_newton.track import Track
+from itsqp_exp.solvers.shared.noisy_rank import NoisyRank
 from itsqp_exp.verdict.black_box import ConstraintOracle
 from itsqp_exp.verdict.functions import LinearMap, Mask, as_dense
 from itsqp_exp.verdict.gradient_sample import GROUPS
@@ -55,11 +54,10 @@ class ConstraintMeans:
         m, n = self.J.shape
         if max(m, n) > MAX_SVD_SIZE:
             return self.J
-        track, rank = Track(m, n), Rank(m, n)
-        track.J, track.J_spread = as_dense(self.J), 1.0 / self.count
-        track.variance[:, :n] = as_dense(self._J_variances)
+        rank, zeros = NoisyRank(m, n), np.zeros(m)
+        J, variances = as_dense(self.J), as_dense(self._J_variances)
         flags = is_active.astype(np.float64)
-        rank.resolve(track, scales, flags, flags, np.zeros(m))
+        rank.truncate(J, variances, 1.0 / self.count, scales, flags, flags, zeros, zeros)
         return rank.J
 
     def linearized(self, c: Vector, J: LinearMap) -> ConstraintOracle:
