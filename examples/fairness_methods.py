@@ -9,7 +9,7 @@ from fairness_task import BATCH, Rows, split
 from humancompatible.train import dual_optim
 
 from itsqp_exp.torch import ConstrainedOptimizer
-from itsqp_exp.torch.sampled_estimates import share_of_step
+from itsqp_exp.torch.sampled.estimates import share_of_step
 
 Model, Adam = torch.nn.Module, torch.optim.Adam
 

@@ -141,7 +141,7 @@ def test_a_mask_that_changes_the_number_of_rows_is_refused(wrap):
 def test_a_row_that_is_not_finite_is_named():
     x, limits = nn.Parameter(torch.zeros(2)), torch.tensor([1, torch.inf])
     optimizer = ConstrainedOptimizer(torch.optim.Adam([x]), x.sum, inequalities=lambda: x - limits)
-    with pytest.raises(FloatingPointError, match=r"inequality 1 is -inf.*limit is infinite.*sampled=True"):
+    with pytest.raises(FloatingPointError, match=r"inequality 1 is -inf.*bound is infinite.*sampled=True"):
         train(optimizer, x.sum, 1)
     with pytest.raises(FloatingPointError, match="equality 1 is -inf"):
         train(ConstrainedOptimizer([x], lambda: x - limits, 3), x.sum, 1)

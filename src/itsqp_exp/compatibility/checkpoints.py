@@ -7,7 +7,12 @@ import math
 import re
 from typing import Any
 
-# Format 4's key, and where formats 2 and 3 had that state, below "iterate." or the name of the method's class.
+
+def _same(*keys: str) -> dict[str, str]:
+    return {key: key for key in keys}
+
+
+# Each table gives format 4's key, and format 3's. A method's were below "iterate." or the name of its class.
 ITERATE_KEYS = {"x": "x", "steps": "k", "budget": "budget", "samples": "samples", "generator": "rng"}
 METHOD_KEYS = {
     "velocity": "search.velocity",
@@ -43,6 +48,43 @@ METHOD_KEYS = {
     "smoothed_constraints": "smoothed",
     "squared_gradient_sum": "Gamma",
 }
+EXACT_KEYS = {"steps": "count", **_same("sizes", "multipliers", "active")}
+RESTORATION_KEYS = {"damping": "damping", "radius": "reach"}
+SCALAR_MODEL_KEYS = {
+    "factor": "rate",
+    "has_failed": "has_erred",
+    "interval": "run",
+    "remaining": "left",
+    **_same("distance"),
+}
+PLAN_KEYS = {
+    "row_weights": "weights",
+    "row_scales": "scales",
+    "product_mode": "route",
+    "parameter_norm": "size",
+    "expected_iterations": "iterations",
+    "extra_iterations": "waste",
+    **_same("epsilon", "rounding", "is_direct", "gram", "age"),
+}
+SAMPLED_KEYS = _same("steps", "shapes", "epsilon", "is_inequality")
+HISTORY_KEYS = {"average": "average", "last_step": "last_move", "mean_constraint_term": "mean_force"}
+ESTIMATES_KEYS = {
+    "last_sample": "last",
+    "jensen_gap": "curvature",
+    "recent_jensen_gap": "recent_curvature",
+    **_same("count", "presence", "squared_weights", "mean", "variance", "multipliers"),
+}
+CONTROLLER_KEYS = {
+    "smoothed_error": "smoothed",
+    "mean_absolute_error": "magnitude",
+    "sign_changes": "crossings",
+    "multiplicity": "crowding",
+    "gram_samples": "sweeps",
+    "gradient_norm": "gradient",
+    "step_length": "stride",
+    "momentum": "persistence",
+    **_same("samples", "integral", "activity", "gram", "steps"),
+}
 
 
 def _below(prefix: str, saved: dict[str, Any]) -> dict[str, Any]:
@@ -71,12 +113,33 @@ def _method_state(saved: dict[str, Any], version: int) -> dict[str, Any]:
         "iterate": _renamed(ITERATE_KEYS, iterate),
         "state": _renamed(METHOD_KEYS, attributes),
         "attributes": attributes,
+        "last_gradient": None,
     }
 
 
-def upgrade(saved: dict[str, Any]) -> dict[str, Any]:
+def _exact_state(saved: dict[str, Any]) -> dict[str, Any]:
+    return _renamed(EXACT_KEYS, saved) | {
+        "restoration": _renamed(RESTORATION_KEYS, saved["pull"]),
+        "scalar_model": _renamed(SCALAR_MODEL_KEYS, saved["routine"]),
+        "plan": saved["survey"] and _renamed(PLAN_KEYS, saved["survey"]),
+    }
+
+
+def _sampled_state(saved: dict[str, Any]) -> dict[str, Any]:
+    return _renamed(SAMPLED_KEYS, saved) | {
+        "history": _renamed(HISTORY_KEYS, saved.get("path", {})),
+        "estimates": _renamed(ESTIMATES_KEYS, saved.get("estimates", {})),
+        "controller": _renamed(CONTROLLER_KEYS, saved.get("multipliers", {})),
+    }
+
+
+def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
     """The optimizer's own entry of a `state_dict`. Formats 1 and 2 had only one kind, and format 1 no number."""
     version, kind = saved.get("format", 1), saved.get("kind", "method")
     if version >= 4:
         return saved
-    return (_method_state(saved, version) if kind == "method" else saved) | {"format": 4, "kind": kind}
+    if kind == "method":
+        state = _method_state(saved, version)
+    else:
+        state = _exact_state(saved) if kind == "exact" else _sampled_state(saved)
+    return state | {"format": 4, "kind": kind} | _renamed(_same("inner"), saved)

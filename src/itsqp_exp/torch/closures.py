@@ -1,15 +1,18 @@
 """Evaluates the user's constraints, whatever shape they come in, without side effects on the model."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.graph import Node
 
 from itsqp_exp.errors import InputError
-from itsqp_exp.torch.copying import Portable
+
+NestedTensors: TypeAlias = "Tensor | Iterable[NestedTensors] | Mapping[str, NestedTensors]"
+Closure: TypeAlias = Callable[[], NestedTensors]
 
 AUTOCAST_DEVICES = [name for name in ("cpu", "cuda", "mps", "xpu") if torch.amp.is_autocast_available(name)]
 NO_ROWS = "The closures returned no tensors, or empty ones; return at least one constraint."
@@ -23,7 +26,7 @@ COMPUTED_BEFORE = (
 )
 
 
-class Values(NamedTuple):
+class ConstraintValues(NamedTuple):
     values: Tensor  # Flat, equalities first. It has a graph unless all that it depends on is frozen.
     is_inequality: Tensor  # True where the row asks for values <= 0.
     sizes: tuple[int, ...]  # Of the tensors that the closures returned.
@@ -41,7 +44,7 @@ def require_finite(values: Tensor, is_inequality: Tensor) -> None:
         raise FloatingPointError(
             f"The constraints are not finite at these parameters: {name_of(row, is_inequality)} is "
             f"{values[row].item()}; no step was taken. Look for a root, a logarithm or a division at 0, and start "
-            "inside their domain. Leave out a row whose limit is infinite. For a mean over a group that a minibatch "
+            "inside their domain. Leave out a row whose bound is infinite. For a mean over a group that a minibatch "
             "can miss, pass sampled=True."
         )
 
@@ -54,9 +57,10 @@ def require_rows(count: int, expected: int) -> None:
         )
 
 
-def operations(values: Tensor) -> set[Any]:
+def graph_nodes(values: Tensor) -> set[Node]:
     """The nodes of the graph behind `values`, without its leaves."""
-    found, waiting = set(), [values.grad_fn]
+    found: set[Node] = set()
+    waiting = [values.grad_fn]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in found and node.next_functions:
@@ -65,9 +69,9 @@ def operations(values: Tensor) -> set[Any]:
     return found
 
 
-def _share_work(first: list[Tensor], second: list[Tensor], parameters: list[Tensor]) -> bool:
-    """Whether two calls rest on one and the same operation on a parameter."""
-    nodes = [set().union(*map(operations, parts)) for parts in (first, second)]
+def _share_a_node(first: list[Tensor], second: list[Tensor], parameters: list[Tensor]) -> bool:
+    """Whether two calls have a node in common that takes a parameter, and so was computed before both."""
+    nodes = [set().union(*map(graph_nodes, parts)) for parts in (first, second)]
     leaves = {
         id(getattr(source, "variable", None)) for node in nodes[0] & nodes[1] for source, _ in node.next_functions
     }
@@ -75,7 +79,8 @@ def _share_work(first: list[Tensor], second: list[Tensor], parameters: list[Tens
 
 
 @contextmanager
-def thawed(parameters: list[Tensor]) -> Iterator[None]:
+def unfrozen(parameters: list[Tensor]) -> Iterator[None]:
+    """Within it, they all require gradients."""
     frozen = [tensor for tensor in parameters if not tensor.requires_grad and tensor.is_floating_point()]
     try:
         for tensor in frozen:
@@ -86,7 +91,7 @@ def thawed(parameters: list[Tensor]) -> Iterator[None]:
             tensor.requires_grad_(False)
 
 
-def _tensors_in(value: Any) -> Iterator[Tensor]:
+def _tensors_in(value: object) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, Mapping | list | tuple | Iterator):
@@ -99,10 +104,11 @@ def _tensors_in(value: Any) -> Iterator[Tensor]:
 @contextmanager
 def _statistics_untouched() -> Iterator[None]:
     """Each module that is called works on copies of its running statistics: the buffers of at most one dimension."""
-    originals: dict[tuple[Any, str], Tensor] = {}
+    originals: dict[tuple[nn.Module, str], Tensor] = {}
     thread = threading.get_ident()
 
-    def lend_copies(module: Any, inputs: Any) -> None:
+    def use_copies(module: nn.Module, inputs: object) -> None:
+        # The public ways to replace a buffer register it again, which runs the user's hooks.
         if module.training and threading.get_ident() == thread:
             for name, buffer in module._buffers.items():
                 if buffer is not None and buffer.ndim <= 1 and not buffer.requires_grad:
@@ -110,7 +116,7 @@ def _statistics_untouched() -> Iterator[None]:
                     module._buffers[name] = buffer.clone()
 
     try:
-        with torch.nn.modules.module.register_module_forward_pre_hook(lend_copies):
+        with nn.modules.module.register_module_forward_pre_hook(use_copies):
             yield
     finally:
         for (module, name), buffer in originals.items():
@@ -118,7 +124,7 @@ def _statistics_untouched() -> Iterator[None]:
 
 
 @contextmanager
-def without_autocast() -> Iterator[None]:
+def _without_autocast() -> Iterator[None]:
     with ExitStack() as stack:
         for device in AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(device):
@@ -127,23 +133,21 @@ def without_autocast() -> Iterator[None]:
 
 
 @contextmanager
-def own_modes() -> Iterator[None]:
-    """Gradients and autocast off, and out of inference mode, in which a closure could not turn gradients on."""
+def without_autograd_or_autocast() -> Iterator[None]:
+    """Also leaves inference mode, in which a closure could not turn gradients on."""
     outside = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
-    with outside, torch.no_grad(), without_autocast():
+    with outside, torch.no_grad(), _without_autocast():
         yield
 
 
-class Closures:
+class ConstraintClosures:
     """The constraints `equalities() == 0` and `inequalities() <= 0`, either of which may be None.
 
     A closure takes no arguments and returns a tensor, or lists, tuples and dicts of them. It runs with gradients on,
     since it may itself differentiate, and with autocast off unless it turns that on. Call this with autocast off.
     """
 
-    _counts: list[int] | None = None  # Of the rows, in the calls under `same_rows`.
-
-    def __init__(self, equalities: Callable[[], Any] | None, inequalities: Callable[[], Any] | None) -> None:
+    def __init__(self, equalities: Closure | None, inequalities: Closure | None) -> None:
         if equalities is None and inequalities is None:
             raise InputError("There are no constraints; give constraints=closure, inequalities=closure or both.")
         for closure in (equalities, inequalities):
@@ -152,12 +156,15 @@ class Closures:
                     f"Constraints must be a function with no arguments, as in `lambda: w.norm() - 1`, "
                     f"not a {type(closure).__name__}."
                 )
-        self._closures = [closure if closure is None else Portable(closure) for closure in (equalities, inequalities)]
+        self.equalities, self.inequalities = equalities, inequalities
         self.has_inequalities = inequalities is not None
+        self._counts: list[int] | None = None  # Of the rows, in the calls under `same_rows`.
 
     def _parts(self) -> tuple[list[Tensor], list[Tensor]]:
         with _statistics_untouched():
-            equalities, inequalities = ([*_tensors_in(closure())] if closure else [] for closure in self._closures)
+            equalities, inequalities = (
+                [] if closure is None else [*_tensors_in(closure())] for closure in (self.equalities, self.inequalities)
+            )
         if any(part.is_complex() for part in inequalities):
             raise InputError("inequalities returned complex numbers, which have no order; take .real or .abs().")
         equalities = [torch.view_as_real(part.resolve_conj()) if part.is_complex() else part for part in equalities]
@@ -176,7 +183,7 @@ class Closures:
         finally:
             self._counts = None
 
-    def __call__(self) -> Values:
+    def __call__(self) -> ConstraintValues:
         with torch.enable_grad():
             equalities, inequalities = self._parts()
             parts = [part if part.ndim == 1 else part.reshape(-1) for part in equalities + inequalities]
@@ -188,27 +195,27 @@ class Closures:
         if inequalities:
             is_inequality[sum(part.numel() for part in equalities) :] = True
         epsilon = max(torch.finfo(part.dtype).eps for part in parts)
-        return Values(values, is_inequality, tuple(part.numel() for part in parts), epsilon)
+        return ConstraintValues(values, is_inequality, tuple(part.numel() for part in parts), epsilon)
 
     def _all_parts(self) -> list[Tensor]:
         return [part for kind in self._parts() for part in kind]
 
     def check(self, parameters: list[Tensor]) -> int:
         """The number of constraints. Raises InputError unless they depend on `parameters`, frozen ones included."""
-        with thawed(parameters), torch.enable_grad():
+        with unfrozen(parameters), torch.enable_grad():
             parts, again = self._all_parts(), self._all_parts()
             if not all(part.requires_grad for part in parts):
                 raise InputError(NOT_FROM_PARAMETERS)
             if any(a is b and not a.is_leaf for a, b in zip(parts, again, strict=False)):
                 raise InputError("A closure returns a tensor that was computed before; compute it in the closure.")
-            if _share_work(parts, again, parameters):
+            if _share_a_node(parts, again, parameters):
                 # A view such as weight[0] follows its parameter, and shows that by a new node after each change.
                 torch.autograd.graph.increment_version(parameters)
-                if _share_work(parts := self._all_parts(), again, parameters):
+                if _share_a_node(parts := self._all_parts(), again, parameters):
                     raise InputError(COMPUTED_BEFORE)
             inputs = [tensor for tensor in parameters if tensor.requires_grad]
-            slopes = torch.autograd.grad([part.sum() for part in parts], inputs, allow_unused=True)
-        if all(slope is None for slope in slopes):
+            gradients = torch.autograd.grad([part.sum() for part in parts], inputs, allow_unused=True)
+        if all(gradient is None for gradient in gradients):
             raise InputError(NOT_FROM_PARAMETERS)
         if not (count := sum(part.numel() for part in parts)):
             raise InputError(NO_ROWS)

@@ -1,36 +1,48 @@
-"""The face that torch sees: groups, closures, checkpoints and copies. A keeper does the mathematics."""
+"""The interface that torch sees: groups, closures, checkpoints and copies. A backend does the mathematics."""
 
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT, StateDict
 
-from itsqp_exp.compatibility.checkpoints import upgrade
+from itsqp_exp.compatibility.checkpoints import upgrade_checkpoint
+from itsqp_exp.compatibility.pickles import upgrade_pickle
 from itsqp_exp.errors import InputError
 from itsqp_exp.solvers.method import Method
+from itsqp_exp.torch.backend import Backend, Kind, Report
 from itsqp_exp.torch.checkpoints import FORMAT
-from itsqp_exp.torch.choice import NO_RATE, Choice, require_real
-from itsqp_exp.torch.closures import Closures, own_modes
-from itsqp_exp.torch.exact import ExactKeeper
+from itsqp_exp.torch.choice import NO_RATE, BackendChoice, require_real
+from itsqp_exp.torch.closures import Closure, ConstraintClosures, without_autograd_or_autocast
+from itsqp_exp.torch.copying import pack, unpack
+from itsqp_exp.torch.default_optimizer import ScaledAdam
+from itsqp_exp.torch.diagnostics import Diagnostics
+from itsqp_exp.torch.exact.backend import ExactBackend
 from itsqp_exp.torch.gradients import all_finite, as_minimization
-from itsqp_exp.torch.keeper import Report
-from itsqp_exp.torch.watch import Watch
 
 KEY = "itsqp_exp"
 INNER = "inner"  # Under KEY: what a wrapped ConstrainedOptimizer has there.
-OWN_STATE = ("wrapped", "_choice", "_kind", "_keeper", "_watch", "_reevaluates")
+Loss = TypeVar("Loss")
 
 
 def _of_wrapped(name: str) -> Any:
+    """A property that stands in for an attribute of the base class, whose type it keeps."""
     return property(
         lambda self: getattr(self.wrapped, name), lambda self, value: setattr(self.wrapped, name, value), doc=name
     )
 
 
-class ConstrainedOptimizer(torch.optim.Optimizer):
+def _needs_closure(optimizer: Optimizer) -> bool:
+    """As L-BFGS does, which evaluates the loss at points of its own."""
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
+
+
+class ConstrainedOptimizer(Optimizer):
     """Minimizes the loss whose gradient `backward()` has left in the parameters, subject to constraints.
 
     params:       a torch optimizer, which then proposes the steps; or parameters, or groups of them.
@@ -39,7 +51,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     steps:        the number of steps planned. It is needed if `params` is not an optimizer and no `lr` is given.
     sampled:      the closures are random, as on a minibatch, and it is their means that are constrained.
     method:       a method of the sweeps that takes one gradient a step. Left alone, a small problem whose tensors are
-                  of like sizes gets `auto`'s first-order search, and any other gets Adam.
+                  of like sizes gets `auto`'s projected gradient algorithm, and any other gets Adam.
     options:      the method's parameters, or Adam's.
 
     Call `finish()` after the last step. Bad input raises InputError, and constraints that are missed or turn out to be
@@ -47,41 +59,36 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     """
 
     param_groups, state, defaults = _of_wrapped("param_groups"), _of_wrapped("state"), _of_wrapped("defaults")
+    _kind: Kind
+    _backend: Backend
 
     def __init__(
         self,
-        params: Any,
-        constraints: Callable[[], Any] | None = None,
+        params: Optimizer | ParamsT,
+        constraints: Closure | None = None,
         steps: int | None = None,
         method: str | type[Method] = "auto",
         *,
-        inequalities: Callable[[], Any] | None = None,
+        inequalities: Closure | None = None,
         sampled: bool = False,
-        **options: Any,
+        **options: object,
     ) -> None:
-        closures = Closures(constraints, inequalities)
-        self._choice = Choice(closures, steps, method, sampled, options)
-        self.wrapped = self._choice.optimizer(params)
-        self.__setstate__({})  # Not the base class's __init__, which would make groups of its own.
-        closure = inspect.signature(type(self.wrapped).step).parameters.get("closure")
-        self._reevaluates = closure is not None and closure.default is closure.empty  # As L-BFGS does.
-        if sampled and self._reevaluates:
+        closures = ConstraintClosures(constraints, inequalities)
+        choice = BackendChoice(closures, steps, method, sampled, options, wraps=isinstance(params, Optimizer))
+        self._set_up(choice, choice.optimizer(params))
+        if sampled and self._needs_closure:
             raise InputError(f"{type(self.wrapped).__name__} needs exact values; with sampled=True use Adam or SGD.")
-        everything = self._everything()
-        require_real(everything)
-        with own_modes():
-            self._kind, self._watch = "sampled", None
+        require_real(self._all_parameters())
+        with without_autograd_or_autocast():
+            self._kind = "sampled"
             if not sampled:
-                self._kind = self._choice.first_kind(self.wrapped, self._movable(), closures.check(everything))
-                self._watch = Watch(closures)
-            self._keeper = self._choice.keeper(self._kind, self._movable())
+                self._kind = choice.first_kind(self.wrapped, self._movable(), closures.check(self._all_parameters()))
+            self._backend = choice.started_backend(self._kind, self._movable())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in OWN_STATE}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        super().__setstate__({})
+    def _set_up(self, choice: BackendChoice, wrapped: Optimizer) -> None:
+        self._choice, self.wrapped, self._needs_closure = choice, wrapped, _needs_closure(wrapped)
+        self._diagnostics = None if choice.sampled else Diagnostics(choice.closures)
+        super().__setstate__({})  # Makes the hooks. The base class's __init__ would make groups of its own too.
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         self.wrapped.add_param_group(param_group)
@@ -95,12 +102,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self.wrapped.zero_grad(set_to_none)
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
-        """The sampled keeper counts the rows itself."""
-        with own_modes(), nullcontext() if self._choice.sampled else self._choice.closures.same_rows():
+    def _calling_closures(self) -> Iterator[None]:
+        """The sampled backend checks the number of rows itself."""
+        with (
+            without_autograd_or_autocast(),
+            nullcontext() if self._choice.sampled else self._choice.closures.same_rows(),
+        ):
             yield
 
-    def _everything(self) -> list[Tensor]:
+    def _all_parameters(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _movable(self) -> list[Tensor]:
@@ -108,19 +118,23 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         groups = [group for group in self.param_groups if group.get("lr") != 0] or self.param_groups
         return [tensor for group in groups for tensor in group["params"] if tensor.requires_grad]
 
-    def _leave_method_if_asked(self) -> None:
-        """A scheduler, or a group with a rate, can come after the choice was made."""
-        if self._kind == "method" and not self._choice.is_plain(self.wrapped):
+    def _switch_to_adam_if_needed(self) -> None:
+        """A scheduler, or a group with a rate, can come after the backend was chosen."""
+        if self._kind == "method" and not self._choice.suits_a_method(self.wrapped):
             if self._choice.names_method:
                 raise InputError(NO_RATE)
-            self._kind, self._keeper = "exact", self._choice.keeper("exact", [])
+            self._kind, self._backend = "exact", self._choice.backend("exact")
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    @overload
+    def step(self, closure: None = None) -> None: ...
+    @overload
+    def step(self, closure: Callable[[], Loss]) -> Loss: ...
+    def step(self, closure: Callable[[], Any] | None = None) -> object:
         """One step. As in `torch.optim`, `closure` may compute the loss and call `backward()`.
 
         Raises FloatingPointError, and leaves the parameters as they were, if a gradient or a constraint is not finite.
         """
-        if self._reevaluates and closure is None:
+        if self._needs_closure and closure is None:
             raise InputError(f"{type(self.wrapped).__name__} needs step(closure), as it does without constraints.")
         with torch.enable_grad():
             loss = closure() if closure else None
@@ -132,19 +146,19 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             raise InputError("No parameter has a gradient; call loss.backward() before step().")
         if not all_finite(gradients):
             raise FloatingPointError("The gradient is not finite; no step was taken.")
-        self._leave_method_if_asked()
-        with self._working():
-            if self._watch:
-                self._watch.before_step(parameters)
+        self._switch_to_adam_if_needed()
+        with self._calling_closures():
+            if self._diagnostics:
+                self._diagnostics.before_step(parameters)
             with as_minimization(self.wrapped):
-                if self._reevaluates:
-                    assert isinstance(self._keeper, ExactKeeper)
-                    self._keeper.search(parameters, self.wrapped.step, torch.enable_grad()(closure))
+                if self._needs_closure and closure:
+                    assert isinstance(self._backend, ExactBackend)
+                    with_gradients = torch.enable_grad()(closure)
+                    is_restored = self._backend.step_with_closure(parameters, self.wrapped.step, with_gradients)
                 else:
-                    self._keeper.step(parameters, self.wrapped.step)
-            if self._watch:
-                has_arrived = isinstance(self._keeper, ExactKeeper) and self._keeper.has_arrived
-                self._watch.after_step(parameters, self._everything, has_arrived)
+                    is_restored = self._backend.step(parameters, self.wrapped.step)
+            if self._diagnostics:
+                self._diagnostics.after_step(parameters, self._all_parameters, is_restored)
         return loss
 
     def finish(self) -> Report:
@@ -154,44 +168,80 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         ConstrainedOptimizer is finished too, but the report is of this one's constraints.
         """
         inner = self.wrapped if isinstance(self.wrapped, ConstrainedOptimizer) else None
-        if inner and not self._choice.sampled:  # An average must come before a pull, which it would undo.
+        if inner and not self._choice.sampled:  # An average must come before a restoration, which it would undo.
             inner.finish()
-        with self._working():
+        with self._calling_closures():
             if parameters := self._movable():
-                self._keeper.finish(parameters)
-            if self._watch:
-                self._watch.at_end(parameters, self._everything())
+                self._backend.finish(parameters)
+            if self._diagnostics:
+                self._diagnostics.at_end(parameters, self._all_parameters())
         if inner and self._choice.sampled:
             inner.finish()
         return self.report()
 
     def report(self) -> Report:
         """The constraints' values, their multipliers and the largest violation."""
-        with own_modes():
-            return self._keeper.report()
+        with without_autograd_or_autocast():
+            return self._backend.report()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StateDict:
         """Tensors and plain values only, so that `torch.load` takes it with `weights_only`."""
-        wrapped, own = self.wrapped.state_dict(), self._keeper.state_dict() | {"format": FORMAT, "kind": self._kind}
+        wrapped, own = self.wrapped.state_dict(), self._backend.state_dict() | {"format": FORMAT, "kind": self._kind}
         return {**wrapped, KEY: own | ({INNER: wrapped[KEY]} if KEY in wrapped else {})}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StateDict) -> None:
         """Also takes the checkpoints of earlier releases, and those of a wrapped optimizer on its own."""
         if KEY not in state_dict and self._choice.wraps:
             self.wrapped.load_state_dict(state_dict)
             return
-        saved = upgrade(state_dict.get(KEY, {}))
+        saved = upgrade_checkpoint(state_dict.get(KEY, {}))
         if saved["format"] > FORMAT:
             raise InputError("state_dict is from a later release; upgrade itsqp_exp.")
         kind = saved["kind"]
         if not self._choice.allows(kind) or (INNER in saved and not isinstance(self.wrapped, ConstrainedOptimizer)):
             raise InputError("state_dict is from another method; make the optimizer with the arguments that it had.")
-        with own_modes():
-            keeper = self._choice.keeper(kind, self._movable())
-            keeper.load_state_dict(
-                saved if kind == "method" else {k: saved[k] for k in saved.keys() - {"format", "kind", INNER}}
-            )
+        backend = self._choice.backend(kind)
+        with without_autograd_or_autocast():
+            backend.load_state_dict(saved, self._movable())
         if kind != "method":
             wrapped = {key: value for key, value in state_dict.items() if key != KEY}
             self.wrapped.load_state_dict(wrapped | ({KEY: saved[INNER]} if INNER in saved else {}))
-        self._kind, self._keeper = kind, keeper
+        self._kind, self._backend = kind, backend
+
+    def __getstate__(self) -> StateDict:
+        """The arguments and the versioned state. It names no internal class, so renaming one cannot break a pickle."""
+        choice = self._choice
+        own = {
+            "format": FORMAT,
+            "optimizer": self.wrapped if choice.wraps else self.wrapped.__getstate__(),
+            "constraints": pack(choice.closures.equalities),
+            "inequalities": pack(choice.closures.inequalities),
+            "steps": choice.steps,
+            "method": choice.method,
+            "sampled": choice.sampled,
+            "options": choice.options,
+            "kind": self._kind,
+            "backend": self._backend.state_dict(),
+            "tracked_parameters": self._backend.tracked_parameters(),
+            "diagnostics": self._diagnostics and self._diagnostics.state_dict(),
+        }
+        return {KEY: own}
+
+    def __setstate__(self, state: StateDict) -> None:
+        """As in the base class, other entries become attributes, so that a subclass can add its own."""
+        others = upgrade_pickle(state)
+        self._restore(others.pop(KEY))
+        super().__setstate__(others)
+
+    def _restore(self, state: StateDict) -> None:
+        if state["format"] > FORMAT:
+            raise InputError("This optimizer was pickled by a later release; upgrade itsqp_exp.")
+        closures = ConstraintClosures(unpack(state["constraints"]), unpack(state["inequalities"]))
+        wraps = isinstance(state["optimizer"], Optimizer)
+        choice = BackendChoice(closures, state["steps"], state["method"], state["sampled"], state["options"], wraps)
+        self._set_up(choice, state["optimizer"] if wraps else ScaledAdam.from_state(state["optimizer"]))
+        self._kind, self._backend = state["kind"], choice.backend(state["kind"])
+        if state["backend"]:
+            self._backend.restore(state["backend"], state["tracked_parameters"])
+        if self._diagnostics and state["diagnostics"]:
+            self._diagnostics.load_state_dict(state["diagnostics"])

@@ -1,44 +1,47 @@
-"""The keeper that lets a method of the sweeps take the steps, in float64 on the CPU and with a dense Jacobian."""
+"""The backend that lets a method of the sweeps take the steps, in float64 on the CPU and with a dense Jacobian."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import StateDict
 
-from itsqp_exp.compatibility.checkpoints import upgrade
 from itsqp_exp.engine.settings import Settings
 from itsqp_exp.engine.setup import prepare
 from itsqp_exp.errors import InputError
 from itsqp_exp.linalg.inexact_rank import without_spurious_rank
-from itsqp_exp.native.record import Vector
+from itsqp_exp.native.record import Matrix, Vector
 from itsqp_exp.problems.problem import Problem
+from itsqp_exp.solvers.iterate import Iterate
+from itsqp_exp.solvers.method import Method
 from itsqp_exp.solvers.registry import make_method
 from itsqp_exp.torch import checkpoints
-from itsqp_exp.torch.closures import Closures, require_finite, require_rows
-from itsqp_exp.torch.keeper import Report
-from itsqp_exp.torch.rows import jacobian_blocks
+from itsqp_exp.torch.backend import Report
+from itsqp_exp.torch.closures import ConstraintClosures, require_finite, require_rows
+from itsqp_exp.torch.jacobian import jacobian_blocks
 
 MAX_JACOBIAN_ENTRIES = 100_000_000
 
 
-class MethodKeeper:
-    """Ignores the wrapped optimizer. The method starts afresh when the parameters that may move are others."""
+class MethodBackend:
+    """Ignores the wrapped optimizer. The method starts afresh when the set of parameters that may move changes."""
 
-    def __init__(
-        self, closures: Closures, parameters: list[Tensor], steps: int, method: Any, options: dict[str, Any]
-    ) -> None:
-        self._closures, self._steps, self._choice, self._options = closures, steps, method, options
-        self._gradients: list[Vector] = []
+    def __init__(self, closures: ConstraintClosures, method: str | type[Method], options: dict[str, object]) -> None:
+        """`start`, `load_state_dict` or `restore` must follow."""
+        self._closures, self._choice, self._options = closures, method, options
+        self._tensors: list[Tensor] = []
+        self._gradients: list[Vector] = []  # That the method has yet to draw in this step.
         self._last_gradient: Vector | None = None
-        self._saved: dict[str, Any] = {}  # A copy's state, until its closures can be called.
-        self._start(parameters)
+        self._pending: StateDict | None = None  # A pickle's state, until its closures can be called.
 
-    def _start(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
-        chosen = make_method(self._choice, **self._options).with_gradients_at_iterates()
-        if saved:
-            chosen = checkpoints.with_saved_parameters(chosen, saved)
+    def start(self, parameters: list[Tensor], steps: int) -> None:
+        self._start(self._new_method(), parameters, steps)
+
+    def _new_method(self) -> Method:
+        return make_method(self._choice, **self._options).with_gradients_at_iterates()
+
+    def _start(self, method: Method, parameters: list[Tensor], steps: int) -> None:
         self._tensors, self._last_gradient = parameters, None
         x0 = self._flatten(parameters)
         self._rows = len(self._closures().values)
@@ -48,19 +51,17 @@ class MethodKeeper:
                 "Jacobian. Leave out `method` and its options, or pass a torch optimizer."
             )
         problem = Problem("torch", x0, self._constraints, self._jacobian, sample=self._sample, replayable=False)
-        self._it, _, self._method, _ = prepare(problem, chosen, Settings(noise=0.0, iterations=self._steps))
-        if saved:
-            checkpoints.load(self._it, self._method, saved)
+        prepared = prepare(problem, method, Settings(noise=0.0, iterations=steps))
+        self._it, self._method = prepared.it, prepared.method
 
-    def _follow(self, parameters: list[Tensor]) -> None:
-        if self._saved:
-            self._start(self._tensors, upgrade(self._saved))
-            self._saved = {}
+    def _track(self, parameters: list[Tensor]) -> None:
+        if self._pending:
+            self.load_state_dict(self._pending, self._tensors)
+            self._pending = None
         if [*map(id, parameters)] != [*map(id, self._tensors)]:
-            self._steps = max(1, self._steps - self._it.k)
-            self._start(parameters)
+            self.start(parameters, max(1, self._it.budget - self._it.k))
 
-    def _flatten(self, tensors: Any) -> Vector:
+    def _flatten(self, tensors: Sequence[Tensor | None]) -> Vector:
         pairs = zip(tensors, self._tensors, strict=True)
         parts = [(torch.zeros_like(own) if part is None else part).detach().to_dense() for part, own in pairs]
         flat: Vector = torch.cat([part.reshape(-1).cpu().double() for part in parts]).numpy()
@@ -80,11 +81,11 @@ class MethodKeeper:
         require_rows(len(values), self._rows)
         return values
 
-    def _jacobian(self, x: Vector) -> Vector:
+    def _jacobian(self, x: Vector) -> Matrix:
         self._write(x)
         return self._jacobian_here()
 
-    def _jacobian_here(self) -> Vector:
+    def _jacobian_here(self) -> Matrix:
         c = self._closures()
         pairs = list(zip(jacobian_blocks(c.values, self._tensors), self._tensors, strict=True))
         J = np.hstack(
@@ -104,7 +105,7 @@ class MethodKeeper:
             )
         return self._gradients.pop()
 
-    def _move(self, action: Callable[[Any], None]) -> None:
+    def _move(self, action: Callable[[Iterate], None]) -> None:
         it = self._it
         # x keeps its double precision unless the caller has changed the parameters.
         if not all(map(torch.equal, self._tensors, self._split(it.x))):
@@ -126,15 +127,16 @@ class MethodKeeper:
         finally:
             self._write(it.x)
 
-    def step(self, parameters: list[Tensor], propose: Callable[[], Any]) -> None:
-        self._follow(parameters)
+    def step(self, parameters: list[Tensor], optimizer_step: Callable[[], object]) -> bool:
+        self._track(parameters)
         self._last_gradient = self._flatten([tensor.grad for tensor in self._tensors])
         self._gradients = [self._last_gradient.copy()]
         self._move(self._method.step)
         self._it.k += 1
+        return False
 
     def finish(self, parameters: list[Tensor]) -> None:
-        self._follow(parameters)
+        self._track(parameters)
         self._move(self._method.finish)
 
     def report(self) -> Report:
@@ -146,12 +148,24 @@ class MethodKeeper:
         y = np.linalg.lstsq(self._jacobian_here().T, -self._last_gradient)[0]
         return Report(values, torch.tensor(y), c.is_inequality.cpu())
 
-    def state_dict(self) -> dict[str, Any]:
-        return dict(upgrade(self._saved)) if self._saved else checkpoints.save(self._it, self._method)
+    def state_dict(self) -> StateDict:
+        if self._pending:
+            return dict(self._pending)
+        gradient = None if self._last_gradient is None else torch.tensor(self._last_gradient)
+        return checkpoints.save(self._it, self._method) | {"last_gradient": gradient}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._start(self._tensors, state)
+    def load_state_dict(self, state: StateDict, parameters: list[Tensor]) -> None:
+        method = checkpoints.with_saved_parameters(self._new_method(), state)
+        self._start(method, parameters, state["iterate"]["budget"])
+        checkpoints.load(self._it, self._method, state)
+        self._load_last_gradient(state)
 
-    def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in ("_it", "_method")}
-        return kept | {"_saved": self.state_dict() | {"format": checkpoints.FORMAT}}
+    def tracked_parameters(self) -> list[Tensor]:
+        return self._tensors
+
+    def restore(self, state: StateDict, tracked: list[Tensor]) -> None:
+        self._pending, self._tensors = state, tracked
+        self._load_last_gradient(state)
+
+    def _load_last_gradient(self, state: StateDict) -> None:
+        self._last_gradient = None if state["last_gradient"] is None else state["last_gradient"].cpu().numpy()
