@@ -2,7 +2,7 @@
 
 Each method is tuned on the validation images with one seed, and then scored on the test images with three others. The
 methods take turns of a few steps on one thread, and time is the process's CPU time. Each result is scored as trained
-and again after `finish()` has pulled it onto the constraints. At equal time, the rivals take more steps.
+and again after `finish()` has moved it onto the constraints. At equal time, the rivals take more steps.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def tune(case: Case, method: type[Trainer], grid: list[tuple[float, ...]]) -> tu
 
 
 def peak_megabytes(case: Case, method: type[Trainer], settings: tuple[float, ...]) -> float:
-    """Of all tensors, the model's included. Ours also finishes, which surveys the constraints beside Adam's state."""
+    """Of all tensors, the model's included. Ours also finishes, which rescales the rows beside Adam's state."""
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
         trainer = method(case, 0, case.steps, *settings)
         trainer.advance(MEMORY_STEPS)

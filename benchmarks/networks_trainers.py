@@ -52,7 +52,7 @@ class Trainer:
         self.warnings += [str(warning.message) for warning in caught]
 
     def finish(self) -> None:
-        """The rivals' points are pulled onto the constraints just as ours is."""
+        """The rivals' points are moved onto the constraints just as ours is."""
         self.constrained(torch.optim.SGD(self.model.parameters())).finish()
 
     @torch.no_grad()

@@ -3,7 +3,7 @@
 Each edge has five boundary points, so each corner is constrained twice. The exact solution is known.
 Adam kept on the constraints is compared with Adam on a penalty and with Cooper's augmented Lagrangian. Each is tuned
 on one seed; all are then run on three others, at equal gradient samples and at equal time. So is the call with no
-setting. Every result is also scored after `finish()` has pulled it onto the constraints.
+setting. Every result is also scored after `finish()` has moved it onto the constraints.
 """
 
 import itertools
@@ -109,7 +109,7 @@ def augmented_lagrangian(net: Pinn, steps: int, rate: float, weight: float, dual
 class Run(NamedTuple):
     violation: float
     error: float  # Relative, in the 2-norm, on a grid.
-    pulled_error: float  # The same, on the constraints.
+    feasible_error: float  # The same, on the constraints.
     seconds: float
 
 
@@ -156,7 +156,7 @@ def compare(tuned: dict[Callable[..., None], tuple[float, ...]]) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, run in results.items():
-        errors = f"error {run.error:.1e}, and {run.pulled_error:.1e} after finish()"
+        errors = f"error {run.error:.1e}, and {run.feasible_error:.1e} after finish()"
         print(f"{name:<48} violation {run.violation:.1e}   {errors}   {run.seconds:.1f} s")
         axes.loglog(run.violation, run.error, "s" if "equal time" in name else "o", label=name.replace("_", " "))
     axes.set(xlabel="Boundary violation, max norm", ylabel="Relative error of the solution")

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import re
 import sys
 import tarfile
 from functools import cache
@@ -12,9 +13,10 @@ import pytest
 import torch
 
 from itsqp_exp import InputError, Problem, Settings, make_method
+from itsqp_exp.compatibility.checkpoints import upgrade_checkpoint
 from itsqp_exp.engine.setup import prepare
 from itsqp_exp.solvers.registry import METHODS
-from itsqp_exp.torch import Report
+from itsqp_exp.torch import ConstrainedOptimizer, Report
 from itsqp_exp.torch.checkpoints import ITERATE_STATE, METHOD_STATE
 from tests.helpers import ROOT
 from tests.torch import saved_runs
@@ -86,7 +88,7 @@ def test_checkpoints_of_format_3_resume(name):
     assert_reaches_the_releases_points(name, *loaded(name, *from_release(name, "state_dicts.pt")))
 
 
-@pytest.mark.parametrize("file", ["objects.pickle", "objects.pt"])
+@pytest.mark.parametrize("file", ["objects.pickle", pytest.param("objects.pt", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", PICKLABLE)
 def test_pickles_of_format_3_resume(name, file):
     if sys.version_info[:2] != (3, 11) and name != "no_lambda":
@@ -105,3 +107,83 @@ def test_a_checkpoint_that_lacks_the_state_of_a_users_method_is_refused():
     del state["itsqp_exp"]["SmoothedSsqp.mean"]
     with pytest.raises(InputError, match="another method"):
         loaded("own_ssqp", weights, state)
+
+
+def keys_of(state, prefix=""):
+    """Without `attributes`, whose names are those of a method's parameters, or the user's own."""
+    keys = {prefix + key for key in state}
+    for key, value in state.items():
+        if isinstance(value, dict) and key not in ("attributes", "inner"):
+            keys |= keys_of(value, f"{prefix}{key}.")
+    return keys
+
+
+@pytest.mark.parametrize("name", [*METHOD_STATE, "direct", "sampled"])
+def test_the_keys_are_those_of_format_4(name):
+    """The conversion from format 3 spells them out a second time."""
+    saved = train(*RUNS[name](), range(2))[1].state_dict()["itsqp_exp"]
+    converted = upgrade_checkpoint(from_release(name, "state_dicts.pt")[1]["itsqp_exp"])
+    assert saved["format"] == converted["format"] == 4
+    assert keys_of(saved) <= keys_of(converted), "A key has changed. Raise FORMAT, and convert the older checkpoints."
+
+
+@pytest.mark.parametrize("name", ["auto", "direct", "default_adam", "nested"])
+def test_a_pickle_names_no_class_but_the_optimizers(name):
+    content = pickle.dumps(train(*RUNS[name](), range(2)), protocol=2)
+    assert re.findall(rb"citsqp_exp\S*\n\w+", content) == [b"citsqp_exp.torch.optimizer\nConstrainedOptimizer"]
+
+
+@pytest.mark.parametrize("name", ["auto", "default_adam", "sampled"])
+def test_a_copy_resumes_around_frozen_layers(name):
+    model, optimizer = train(*RUNS[name](), range(3))
+    model.bias.requires_grad_(False)
+    train(model, optimizer, range(3, SAVED_AT))
+    model.bias.requires_grad_(True)
+    twin = copy.deepcopy((model, optimizer))
+    assert all(map(torch.equal, resume(*twin), resume(model, optimizer)))
+
+
+@pytest.mark.parametrize("name", ["auto", "direct", "sampled"])
+def test_a_copy_from_before_the_first_step_resumes(name):
+    run = RUNS[name]()
+    assert all(map(torch.equal, resume(*copy.deepcopy(run)), resume(*run)))
+
+
+class Labelled(ConstrainedOptimizer):
+    def __getstate__(self):
+        return super().__getstate__() | {"label": self.label}
+
+
+def test_a_subclass_adds_its_own_entries_to_a_pickle():
+    x = torch.ones(2, requires_grad=True)
+    optimizer = Labelled([x], x.sum, 5)
+    optimizer.label = "mine"
+    assert pickle.loads(pickle.dumps(optimizer)).label == "mine"
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    model, optimizer = RUNS["direct"]()
+    with monkeypatch.context() as patch:
+        patch.setattr("itsqp_exp.torch.optimizer.FORMAT", 99)
+        state, content = optimizer.state_dict(), pickle.dumps((model, optimizer))
+    with pytest.raises(InputError, match="later release"):
+        optimizer.load_state_dict(state)
+    with pytest.raises(InputError, match="later release"):
+        pickle.loads(content)
+
+
+@pytest.mark.parametrize("shape", [(2, 4), (3, 3)])
+def test_a_methods_checkpoint_is_refused_for_other_parameters(shape):
+    model = saved_runs.linear(*shape)
+    optimizer = ConstrainedOptimizer(model.parameters(), lambda: model.bias[:2], 5)
+    with pytest.raises(InputError, match="other parameters or constraints"):
+        optimizer.load_state_dict(from_release("auto", "state_dicts.pt")[1])
+    assert optimizer.state_dict()["itsqp_exp"]["iterate"]["steps"] == 0
+
+
+def test_a_pickle_of_format_1_gives_its_model_back_and_says_why_it_cannot_resume():
+    model, optimizer = pickle.loads((ROOT / "tests" / "data" / "format_1_objects.pickle").read_bytes())
+    model(torch.ones(2)).backward()
+    with pytest.raises(InputError, match="left out its constraints"):
+        optimizer.step()
+    assert model.weight.tolist() == [[1, 2]]

@@ -13,7 +13,7 @@ from itsqp_exp import InputError
 from itsqp_exp.torch import ConstrainedOptimizer, ConstraintWarning
 
 pytestmark = pytest.mark.filterwarnings("error::itsqp_exp.torch.ConstraintWarning")
-both_keepers = pytest.mark.parametrize(
+both_backends = pytest.mark.parametrize(
     "wrap", [list, lambda params: torch.optim.Adam(params, 0.1)], ids=["auto", "Adam"]
 )
 
@@ -74,6 +74,7 @@ def test_zeros_or_a_small_bias_are_not_other_units(other):
     assert ConstrainedOptimizer([a, b], lambda: a.sum() + b.sum(), 5).state_dict()["itsqp_exp"]["kind"] == "method"
 
 
+@pytest.mark.slow
 def test_a_rare_group_that_has_not_settled_is_told():
     inputs = torch.randn(4000, 5)
     labels = (torch.rand(4000) < (inputs @ torch.tensor([1.5, 1, -1, 0, 0.5])).sigmoid()).float()
@@ -122,16 +123,16 @@ def test_a_frozen_layer_that_meets_its_constraint_gets_no_warning(by_rate):
     assert w.requires_grad == by_rate
 
 
-@both_keepers
-def test_finish_pulls_back_in_inference_mode(wrap):
+@both_backends
+def test_finish_restores_feasibility_in_inference_mode(wrap):
     x = nn.Parameter(torch.randn(3))
     optimizer = train(ConstrainedOptimizer(wrap([x]), lambda: x.square().sum() - 1, 3), x.sum, 2)
     with torch.inference_mode():
         assert optimizer.finish().violation < 1e-6
-    train(optimizer, x.sum, 1)
+    assert train(optimizer, x.sum, 1).finish().violation < 1e-6
 
 
-@both_keepers
+@both_backends
 def test_a_mask_that_changes_the_number_of_rows_is_refused(wrap):
     x = nn.Parameter(torch.tensor([0.2, -0.01]))
     with pytest.raises(InputError, match="number must be fixed"):
@@ -139,12 +140,12 @@ def test_a_mask_that_changes_the_number_of_rows_is_refused(wrap):
 
 
 def test_a_row_that_is_not_finite_is_named():
-    x, limits = nn.Parameter(torch.zeros(2)), torch.tensor([1, torch.inf])
-    optimizer = ConstrainedOptimizer(torch.optim.Adam([x]), x.sum, inequalities=lambda: x - limits)
+    x, bounds = nn.Parameter(torch.zeros(2)), torch.tensor([1, torch.inf])
+    optimizer = ConstrainedOptimizer(torch.optim.Adam([x]), x.sum, inequalities=lambda: x - bounds)
     with pytest.raises(FloatingPointError, match=r"inequality 1 is -inf.*bound is infinite.*sampled=True"):
         train(optimizer, x.sum, 1)
     with pytest.raises(FloatingPointError, match="equality 1 is -inf"):
-        train(ConstrainedOptimizer([x], lambda: x - limits, 3), x.sum, 1)
+        train(ConstrainedOptimizer([x], lambda: x - bounds, 3), x.sum, 1)
 
 
 def test_a_stale_intermediate_is_refused_but_not_a_view_or_other_features():
@@ -167,6 +168,7 @@ def test_a_plain_object_that_holds_the_optimizer_is_copied_with_it(clone):
     assert (trainer.x.sum().item(), twin.x.sum().item()) == pytest.approx((2, 3))
 
 
+@pytest.mark.slow
 def test_long_steps_off_constraints_that_are_within_reach_get_no_warning():
     torch.manual_seed(1)
     encoder, decoder = (nn.Sequential(nn.Linear(i, 16), nn.Tanh(), nn.Linear(16, o)) for i, o in ((8, 2), (2, 8)))
@@ -177,3 +179,4 @@ def test_long_steps_off_constraints_that_are_within_reach_get_no_warning():
         200,
     )
     train(optimizer, lambda: nn.functional.mse_loss(decoder(encoder(data)), data), 100)
+    assert optimizer.finish().violation < 1e-4

@@ -43,7 +43,7 @@ def test_finds_the_optimum_under_redundant_constraints(dtype):
     assert abs(point(a, b) @ point(a, b) - 1) < 10 * torch.finfo(dtype).eps
 
 
-def test_auto_takes_its_first_order_steps_and_refuses_a_learned_metric():
+def test_auto_takes_projected_gradient_steps_and_refuses_a_learned_metric():
     runs = [on_sphere(steps=30, **options) for options in ({}, {"metric": "none"})]
     for run in runs:
         train(*run, range(30))

@@ -67,6 +67,7 @@ def same(one, other):
 @pytest.mark.parametrize(
     ("widths", "constraints"), [((512, 256), lambda net: net[-1].bias.sum()), ((128, 64), row_norms)]
 )
+@pytest.mark.slow
 def test_the_call_with_no_setting_trains_a_network_and_finish_keeps_it(widths, constraints):
     net = mlp(*widths)
     optimizer = ConstrainedOptimizer(net.parameters(), lambda: constraints(net), 300)
@@ -149,7 +150,9 @@ def test_layers_are_frozen_thawed_and_added_during_a_run(width):
         moving.requires_grad_(True), still.requires_grad_(False)
         before = copy.deepcopy((moving, still))
         train(net, optimizer, range(4))
-        assert not torch.equal(before[0].weight, moving.weight)
+        change = (moving.weight - before[0].weight).flatten()
+        (gradient,) = torch.autograd.grad(sum(loss_of(net, step) for step in range(4)), moving.weight)
+        assert torch.cosine_similarity(change, gradient.flatten(), 0) < -0.5
         assert same(before[1], still)
     assert optimizer.finish().violation < 1e-6
 
@@ -215,7 +218,11 @@ def test_sparse_gradients(wrapped):
         table(torch.tensor([0, 7])).sum().backward()
         optimizer.step()
     assert optimizer.finish().violation < 1e-6
-    assert (table.weight[7] < before[7]).all()
+    change = table.weight[7] - before[7]
+    assert change.max() < 0
+    expected = change.mean() if wrapped is list else torch.tensor(-5e-3)  # Five steps at torch's default rate.
+    torch.testing.assert_close(change, expected.expand(3), atol=1e-5, rtol=0)
+    torch.testing.assert_close(table.weight[8:], before[8:], atol=1e-6, rtol=0)
 
 
 def test_autocast_a_scaler_and_accumulation_give_the_steps_of_plain_training():
@@ -237,6 +244,7 @@ def test_autocast_a_scaler_and_accumulation_give_the_steps_of_plain_training():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.slow
 def test_lightning_trains_and_resumes(tmp_path):
     import lightning
 
@@ -266,6 +274,7 @@ def test_lightning_trains_and_resumes(tmp_path):
     assert loss_of(whole.net, 0) < loss_of(Module().net, 0) - 0.1
 
 
+@pytest.mark.slow
 def test_a_rate_that_saturates_the_constrained_outputs_does_not_derail_the_run():
     net = mlp(256, 128)
     optimizer = ConstrainedOptimizer(torch.optim.Adam(net.parameters(), 0.03), lambda: shares(net))

@@ -9,7 +9,7 @@ from itsqp_exp.torch import ConstrainedOptimizer, ConstraintWarning
 
 pytestmark = pytest.mark.filterwarnings("error::itsqp_exp.torch.ConstraintWarning")
 DATA = torch.randn(64, 4, generator=torch.Generator().manual_seed(0))
-both_keepers = pytest.mark.parametrize(
+both_backends = pytest.mark.parametrize(
     "wrap", [list, lambda params: torch.optim.Adam(params, 0.01)], ids=["auto", "Adam"]
 )
 
@@ -27,7 +27,7 @@ def train(net, optimizer, steps, before_step=lambda step: None):
         optimizer.step()
 
 
-@both_keepers
+@both_backends
 def test_the_closure_leaves_batch_statistics_and_random_numbers_alone(wrap):
     net = network(nn.BatchNorm1d(8))
     seeds = torch.get_rng_state()
@@ -39,7 +39,7 @@ def test_the_closure_leaves_batch_statistics_and_random_numbers_alone(wrap):
     assert torch.equal(seeds, torch.get_rng_state())
 
 
-@both_keepers
+@both_backends
 @pytest.mark.parametrize("cause", ["dropout", "minibatch"])
 def test_randomness_gets_one_warning_that_names_the_option(wrap, cause):
     net, rows = network(nn.Dropout(0.1) if cause == "dropout" else nn.Tanh()), torch.arange(32)
@@ -56,6 +56,7 @@ def test_a_moving_target_or_the_users_own_change_of_the_parameters_is_not_random
     assert net(DATA).mean().item() == pytest.approx(0.08, abs=1e-3)
     optimizer = ConstrainedOptimizer(torch.optim.Adam(net.parameters()), lambda: net(DATA).mean())
     train(net, optimizer, 8, lambda step: net[2].bias.data.add_(0.1 * (-1) ** step))
+    assert optimizer.finish().violation < 1e-6
 
 
 def test_a_small_difference_of_large_outputs_is_met_to_its_own_rounding_error():
@@ -67,12 +68,13 @@ def test_a_small_difference_of_large_outputs_is_met_to_its_own_rounding_error():
     assert 0 < optimizer.finish().violation < 1e-4
 
 
-@both_keepers
+@both_backends
 def test_a_run_that_is_stuck_off_the_constraints_is_told_without_finish(wrap):
     net = network(nn.Tanh())
     optimizer = ConstrainedOptimizer(wrap(net.parameters()), lambda: [net[2].bias - 1, net[2].bias - 2], 60)
     with pytest.warns(ConstraintWarning, match=r"After 50 steps, 2 of 2 .* off by 0\.5"):
         train(net, optimizer, 60)
+    assert net[2].bias.item() == pytest.approx(1.5, abs=1e-3)
 
 
 def test_a_constraint_on_a_frozen_layer_is_told():
@@ -81,7 +83,8 @@ def test_a_constraint_on_a_frozen_layer_is_told():
     optimizer = ConstrainedOptimizer(torch.optim.Adam(net.parameters()), inequalities=lambda: 5 - net[0].bias)
     train(net, optimizer, 2)
     with pytest.warns(ConstraintWarning, match="inequality .* Unfreeze"):
-        optimizer.finish()
+        report = optimizer.finish()
+    assert torch.equal(report.values, 5 - network(nn.Tanh())[0].bias)
 
 
 def test_values_that_are_not_finite_stop_a_step_before_it_changes_anything():

@@ -7,7 +7,6 @@ import copy
 import importlib
 import sys
 from collections.abc import Sequence
-from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -76,11 +75,14 @@ def _add_old_names(module: ModuleType) -> None:
     setattr(module, "__getattr__", lookup)  # noqa: B010 (mypy refuses the assignment)
 
 
-class _AliasLoader(Loader):
+class _AliasLoader:
     """Runs a module that still exists, or copies the names of one that has moved. Then adds its old names."""
 
     def __init__(self, existing: ModuleSpec | None) -> None:
         self._existing = existing
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python makes an ordinary one."""
 
     def exec_module(self, module: ModuleType) -> None:
         if self._existing and self._existing.loader:
@@ -107,7 +109,7 @@ class _AliasFinder:
         if existing and existing.origin is None:  # A folder that holds nothing but stale bytecode.
             existing = None
         spec = copy.copy(existing) if existing else ModuleSpec(name, None)
-        spec.loader = _AliasLoader(existing)
+        spec.loader = _AliasLoader(existing)  # type: ignore[assignment]  # importlib.abc would double the import time.
         return spec
 
 

@@ -102,20 +102,23 @@ def test_an_orthogonal_weight_reaches_the_solution_of_procrustes():
     assert report.violation < 1e-6
 
 
-@pytest.mark.parametrize(("n", "m"), [(2, 30), (6, 12), (10, 80), (150, 50), (1500, 20)])
+@pytest.mark.parametrize(
+    ("n", "m"), [(2, 30), (6, 12), (10, 80), pytest.param(150, 50, marks=pytest.mark.slow), (1500, 20)]
+)
 def test_the_nearest_point_of_a_polyhedron_with_rows_in_any_units(n, m):
     rng = np.random.default_rng(n)
     A, b, units = rng.normal(size=(m, n)), rng.uniform(0.1, 1, m), 10 ** rng.uniform(-6, 6, m)
     target, start = 3 * rng.normal(size=(2, n))
     root = np.linalg.cholesky(A @ A.T + 1e-10 * np.eye(m))
     y = nnls(root.T, np.linalg.solve(root, A @ target - b), maxiter=10_000)[0]
-    rows, limits = torch.tensor(units[:, None] * A), torch.tensor(units * b)
-    x, report = solve(start, distance_to(target), None, lambda x: rows @ x - limits, steps=90)
+    rows, bounds = torch.tensor(units[:, None] * A), torch.tensor(units * b)
+    x, report = solve(start, distance_to(target), None, lambda x: rows @ x - bounds, steps=90)
     np.testing.assert_allclose(x, target - A.T @ y, atol=2e-3)
     np.testing.assert_allclose(report.multipliers.numpy() * units, y, atol=0.1 * y.max())
 
 
-def test_noise_does_not_bounce_a_point_off_the_limits_of_a_simplex():
+@pytest.mark.slow
+def test_noise_does_not_bounce_a_point_off_the_faces_of_a_simplex():
     target = np.random.default_rng(1).normal(0, 0.2, 60)
     shift = brentq(lambda shift: np.maximum(target - shift, 0).sum() - 1, -5, 5)
     torch.manual_seed(0)
@@ -132,7 +135,7 @@ def test_noise_does_not_bounce_a_point_off_the_limits_of_a_simplex():
     assert np.abs(x[target < shift - 0.05]).max() < 1e-12
 
 
-def test_an_inequality_that_stopped_the_first_steps_is_let_go():
+def test_an_inequality_that_blocked_the_first_steps_is_dropped():
     x, report = solve([5.0, 0, 0], distance_to([0.3, 0.3, 0.3]), None, sphere)
     np.testing.assert_allclose(x, 0.3, atol=1e-6)
     assert report.multipliers == 0
@@ -184,8 +187,9 @@ def test_lbfgs_finds_the_largest_eigenvector(kind):
     ],
 )
 def test_constraints_that_cannot_be_met_are_told(constraints):
-    with pytest.warns(ConstraintWarning, match="final point.* not met.* contradict"):
-        solve([3.0, 1, 0], distance_to([0.3, 0.3, 0.3]), steps=8, **constraints)
+    with pytest.warns(ConstraintWarning, match="final point.* not met.* contradict") as caught:
+        _, report = solve([3.0, 1, 0], distance_to([0.3, 0.3, 0.3]), steps=8, **constraints)
+    assert f"off by {report.violation:.3g}." in str(caught[-1].message)
 
 
 @pytest.mark.parametrize(("start", "radius"), [(0.0, 1.0), (1e-4, 1e-4), (1.0, 300.0)])

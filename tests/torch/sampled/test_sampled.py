@@ -80,6 +80,7 @@ class Fit:
 
 
 @pytest.mark.parametrize("draws", [False, True])
+@pytest.mark.slow
 def test_equal_group_means_give_the_full_batch_solution_and_multiplier(draws):
     slope = (X.T @ MEMBER / MEMBER.sum(0))[:, :2].diff().numpy()
     system = np.block([[2 * (X.T @ X).numpy() / ROWS, slope], [slope.T, np.zeros((1, 1))]])
@@ -100,21 +101,23 @@ def test_a_step_does_not_depend_on_the_value_that_came_with_its_jacobian():
 
     (plain, first), (shifted, second) = weights(0.0), weights(1.0)
     assert torch.equal(plain, shifted)
-    assert not torch.equal(first.run(1).w, second.run(1).w)
+    first.run(1), second.run(1)
+    assert gap(second.w, second.rows) < gap(first.w, first.rows)  # The next step answers the higher value.
 
 
+@pytest.mark.slow
 def test_active_slack_repeated_and_missing_inequalities_beside_an_equality():
-    def limits(w, rows):
+    def inequalities(w, rows):
         rare = group_means(w, rows)[2:]  # A fifth of the minibatches miss this group.
         return torch.cat([(rare - 0.2).repeat(10), -rare - 1])
 
-    fit = Fit(gap, limits)
+    fit = Fit(gap, inequalities)
     with pytest.warns(ConstraintWarning, match="1 of 12 .* not settled: number 0"):
-        assert fit.run(500).finish() == pytest.approx(full_batch(gap, limits), abs=0.1)
+        assert fit.run(500).finish() == pytest.approx(full_batch(gap, inequalities), abs=0.1)
     assert gap(fit.w, EVERY_ROW) > 3 * fit.report.standard_errors[0]  # The warning is true.
     assert fit.report.multipliers[1] > 0
     assert fit.report.multipliers[-1] == pytest.approx(0, abs=1e-4)
-    errors = fit.report.values - torch.cat([gap(fit.w, EVERY_ROW), limits(fit.w, EVERY_ROW)])
+    errors = fit.report.values - torch.cat([gap(fit.w, EVERY_ROW), inequalities(fit.w, EVERY_ROW)])
     assert (errors.abs() < 3 * fit.report.standard_errors).all()
 
 
@@ -128,6 +131,7 @@ def test_units_of_the_loss_and_of_each_constraint_change_nothing():
     assert torch.allclose(path(1.0, [1.0, 1.0, 1.0]), path(1e7, [1e-6, 1.0, 1e8]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_holds_at_the_average_though_the_iterates_scatter():
     """In 30 dimensions the iterates lie on the sphere, and their plain average would lie well inside it."""
     torch.manual_seed(0)
@@ -158,6 +162,7 @@ def test_standard_errors_are_the_size_of_the_errors():
     assert 0.7 < ratios.square().mean().sqrt() < 1.25
 
 
+@pytest.mark.slow
 def test_exact_constraints_hold_in_an_inner_optimizer():
     def norm(w, rows=None):
         return w.square().sum() - 0.1
@@ -254,6 +259,7 @@ def test_there_are_no_settings():
         ConstrainedOptimizer(adam(torch.ones(1, requires_grad=True)), lambda: None, sampled=True, beta=1)
 
 
+@pytest.mark.slow
 def test_each_package_in_the_fairness_example_comes_near_ipopt(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     import fairness
