@@ -13,7 +13,7 @@ from torch.optim.optimizer import StateDict
 from itsqp_exp.torch.backend import ConstraintWarning
 from itsqp_exp.torch.closures import ConstraintClosures, name_of, unfrozen
 from itsqp_exp.torch.exact.backend import ExactBackend
-from itsqp_exp.torch.exact.linearization import Linearization
+from itsqp_exp.torch.exact.linearization import LinearizedConstraints
 from itsqp_exp.torch.exact.scaling import RowScaling, estimate_scaling
 from itsqp_exp.torch.vectors import assign, length
 
@@ -57,7 +57,7 @@ class Diagnostics:
             self._largest_size, length(parameters) / math.sqrt(sum(map(torch.numel, parameters)) or 1)
         )
 
-    def _estimate_scaling(self, parameters: list[Tensor]) -> tuple[Linearization, RowScaling]:
+    def _estimate_scaling(self, parameters: list[Tensor]) -> tuple[LinearizedConstraints, RowScaling]:
         """Where the solution is 0, only the size that the parameters once had tells what is small."""
         self._record_size(parameters)
         least_size = self._largest_size * min(torch.finfo(tensor.dtype).eps for tensor in parameters)

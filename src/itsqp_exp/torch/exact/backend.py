@@ -15,12 +15,12 @@ from itsqp_exp.errors import InputError
 from itsqp_exp.torch.backend import Report
 from itsqp_exp.torch.closures import ConstraintClosures, require_finite
 from itsqp_exp.torch.exact.dual import SolveAccuracy
-from itsqp_exp.torch.exact.linearization import Linearization
+from itsqp_exp.torch.exact.linearization import LinearizedConstraints
 from itsqp_exp.torch.exact.plan import FINE, GROWTH, ROUGH, SolverPlan, make_plan
 from itsqp_exp.torch.exact.projected_gradient import project_gradients
 from itsqp_exp.torch.exact.projector import Projector, fits
 from itsqp_exp.torch.exact.restoration import (
-    LevenbergMarquardt,
+    FeasibilityRestoration,
     RestorationGoal,
     RestorationResult,
     distance_from,
@@ -43,7 +43,7 @@ HALVINGS = 20  # Of a step that leaves the constraints' domain.
 WORSE, BACKTRACKING_CUT, BACKTRACKS = 2.0, 0.75, 3
 
 
-def _may_be_far(point: Linearization, plan: SolverPlan, distance: float) -> bool:
+def _may_be_far(point: LinearizedConstraints, plan: SolverPlan, distance: float) -> bool:
     """Whether the violation is large, and falls about in proportion, or faster, as the parameters shrink."""
     if not distance > FAR_DISTANCE * plan.parameter_norm > 0:
         return False
@@ -59,7 +59,7 @@ class ExactBackend:
 
     def __init__(self, closures: ConstraintClosures) -> None:
         self._closures, self._steps = closures, 0
-        self._restoration, self._scalar_model = LevenbergMarquardt(), ScalarModel()
+        self._restoration, self._scalar_model = FeasibilityRestoration(), ScalarModel()
         self._plan: SolverPlan | None = None
         self._multipliers: Tensor | None = None  # Their running mean.
         self._active: Tensor | None = None  # None if there are no inequalities.
@@ -75,7 +75,7 @@ class ExactBackend:
             if self._restore_far_start(parameters, point.tensors):
                 self._steps, self._plan = 1, None
                 return False
-            point = Linearization(self._closures, parameters, plan.mode)
+            point = LinearizedConstraints(self._closures, parameters, plan.mode)
 
         uses_model = plan.is_unpreconditioned and self._scalar_model.begin_step(distance, plan.rounding)
         projector = self._project_gradients(plan, point, min(MEMORY, self._steps + 1), None if uses_model else ROUGH)
@@ -138,10 +138,10 @@ class ExactBackend:
         y = torch.zeros_like(values) if y is None or y.shape != values.shape else y.clamp(min=0).where(is_inequality, y)
         return Report(values.detach().clone(), y, is_inequality)
 
-    def _linearize(self, parameters: list[Tensor], new_plan: bool = False) -> tuple[SolverPlan, Linearization]:
+    def _linearize(self, parameters: list[Tensor], new_plan: bool = False) -> tuple[SolverPlan, LinearizedConstraints]:
         plan, sizes = self._plan, [tensor.numel() for tensor in parameters]
         if plan and not (new_plan or plan.is_outdated) and sizes == self._sizes:
-            point = Linearization(self._closures, parameters, plan.mode)
+            point = LinearizedConstraints(self._closures, parameters, plan.mode)
             if point.values.shape == plan.scaling.weights.shape:
                 return plan, point
             del point
@@ -154,7 +154,7 @@ class ExactBackend:
         return self._plan, point
 
     def _project_gradients(
-        self, plan: SolverPlan, point: Linearization, memory: int, accuracy: SolveAccuracy | None
+        self, plan: SolverPlan, point: LinearizedConstraints, memory: int, accuracy: SolveAccuracy | None
     ) -> Projector:
         assert self._multipliers is not None
         projector = plan.projector(point, self._scalar_model)
@@ -171,7 +171,7 @@ class ExactBackend:
             self._active = self._active & (result.values >= -plan.scaling.tolerances)
 
     def _restore_by_solves(
-        self, point: Linearization, plan: SolverPlan, tensors: list[Tensor], reused: Projector | None
+        self, point: LinearizedConstraints, plan: SolverPlan, tensors: list[Tensor], reused: Projector | None
     ) -> RestorationResult:
         plan.record_parameter_norm(length(tensors))
         result = self._restoration.run(point, plan, self._active, AFTER_A_STEP, reused, self._scalar_model)
@@ -181,7 +181,7 @@ class ExactBackend:
 
     def _restore_fully(self, parameters: list[Tensor], new_plan: bool = False) -> bool:
         """To rounding error. Returns whether the last restoration converged."""
-        self._restoration, slow, has_converged = LevenbergMarquardt(), 0, False
+        self._restoration, slow, has_converged = FeasibilityRestoration(), 0, False
         for attempt in range(MOST_RESTORATIONS):
             plan, point = self._linearize(parameters, new_plan or attempt > 0)
             if not point.tensors:
@@ -214,13 +214,13 @@ class ExactBackend:
         return was_far
 
     def _distance(self, plan: SolverPlan, parameters: list[Tensor]) -> float:
-        return distance_from(Linearization(self._closures, parameters, plan.mode), plan, self._active)
+        return distance_from(LinearizedConstraints(self._closures, parameters, plan.mode), plan, self._active)
 
     def _backtrack_into_domain(
         self, plan: SolverPlan, parameters: list[Tensor], tensors: list[Tensor], before: BlockVector
-    ) -> Linearization:
+    ) -> LinearizedConstraints:
         for _ in range(HALVINGS):
-            point = Linearization(self._closures, parameters, plan.mode)
+            point = LinearizedConstraints(self._closures, parameters, plan.mode)
             if math.isfinite(point.values.sum()):
                 return point
             for tensor, old in zip(tensors, before, strict=True):
@@ -276,6 +276,6 @@ class ExactBackend:
         self._steps, self._sizes = state["steps"], state["sizes"]
         self._multipliers = None if state["multipliers"] is None else convert(state["multipliers"])
         self._active = None if state["active"] is None else convert(state["active"])
-        self._restoration = LevenbergMarquardt.from_state(state["restoration"])
+        self._restoration = FeasibilityRestoration.from_state(state["restoration"])
         self._scalar_model = ScalarModel.from_state(state["scalar_model"])
         self._plan = state["plan"] and SolverPlan.from_state(state["plan"], convert)

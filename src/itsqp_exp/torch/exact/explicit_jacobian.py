@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from itsqp_exp.torch.exact.dual import DualBounds, DualSolution, solve_with_bounds
-from itsqp_exp.torch.exact.linearization import Linearization
+from itsqp_exp.torch.exact.linearization import LinearizedConstraints
 from itsqp_exp.torch.exact.scaling import NOT_FINITE
 from itsqp_exp.torch.vectors import BlockVector, in_double
 
@@ -18,7 +18,7 @@ GRAM_ROUNDING = 50.0  # The error of a Gram matrix's eigenvalues, in units of it
 class ExplicitJacobian:
     """Some rows of J, scaled to length about 1, with a truncated eigendecomposition of their Gram matrix."""
 
-    def __init__(self, point: Linearization, weights: Tensor, chosen: Tensor | None = None) -> None:
+    def __init__(self, point: LinearizedConstraints, weights: Tensor, chosen: Tensor | None = None) -> None:
         """Without `chosen`, all rows are taken, and `weights` is corrected to their exact lengths."""
         blocks, self.tensors = [block.to(weights) for block in point.rows(chosen)], point.tensors
         count = len(weights) if chosen is None else int(chosen.sum())

@@ -18,7 +18,7 @@ def _dense(tensor: Tensor) -> Tensor:
     return tensor.to_dense()
 
 
-class Linearization:
+class LinearizedConstraints:
     """Valid until the parameters change, and used with gradients off. Vectors of constraints are at least float32."""
 
     def __init__(self, closures: ConstraintClosures, parameters: list[Tensor], mode: str) -> None:

@@ -13,7 +13,7 @@ from torch.optim.optimizer import StateDict
 
 from itsqp_exp.torch.closures import ConstraintClosures
 from itsqp_exp.torch.exact.dual import SolveAccuracy
-from itsqp_exp.torch.exact.linearization import PRODUCT_MODES, Linearization
+from itsqp_exp.torch.exact.linearization import PRODUCT_MODES, LinearizedConstraints
 from itsqp_exp.torch.exact.projector import FEW_ROWS, GRAM_RIDGE, Projector, fits
 from itsqp_exp.torch.exact.scalar_model import ScalarModel
 from itsqp_exp.torch.exact.scaling import RowScaling, estimate_scaling
@@ -52,7 +52,7 @@ class SolverPlan:
         """A plan is renewed once keeping it has cost as much as a new one does."""
         return self.age >= LONGEST_AGE or self.extra_iterations >= COST + (0 if self.gram is None else len(self.gram))
 
-    def projector(self, point: Linearization, scalar_model: ScalarModel | None = None) -> Projector:
+    def projector(self, point: LinearizedConstraints, scalar_model: ScalarModel | None = None) -> Projector:
         tested = scalar_model if self.is_unpreconditioned else None
         return Projector(point, self.scaling.weights, self.is_direct, self.gram, tested)
 
@@ -112,7 +112,7 @@ def _gram(projector: Projector) -> Tensor:
     return (gram + gram.T) / 2
 
 
-def _for_few_rows(plan: SolverPlan, point: Linearization) -> SolverPlan:
+def _for_few_rows(plan: SolverPlan, point: LinearizedConstraints) -> SolverPlan:
     """No preconditioner if the rows are orthogonal, direct solves if they are short or nearly dependent."""
     m, entries = len(point.values), sum(tensor.numel() for tensor in point.tensors)
     is_cheap = m * entries <= SMALL_JACOBIAN or (point.mode == "differences" and fits(m, point.tensors))
@@ -131,7 +131,9 @@ def _for_few_rows(plan: SolverPlan, point: Linearization) -> SolverPlan:
     return replace(plan, is_direct=is_direct, gram=gram, expected_iterations=2)
 
 
-def _for_many_rows(plan: SolverPlan, point: Linearization, binding: Tensor, generator: torch.Generator) -> SolverPlan:
+def _for_many_rows(
+    plan: SolverPlan, point: LinearizedConstraints, binding: Tensor, generator: torch.Generator
+) -> SolverPlan:
     """Iterative solves, unless a trial shows that they converge slowly on the rows that bind."""
     trial = plan.projector(point)
     b = trial.times([noise_like(tensor, generator) for tensor in point.tensors])
@@ -144,7 +146,7 @@ def _for_many_rows(plan: SolverPlan, point: Linearization, binding: Tensor, gene
 
 def make_plan(
     closures: ConstraintClosures, parameters: list[Tensor], seed: int, active: Tensor | None, last: SolverPlan | None
-) -> tuple[SolverPlan, Linearization]:
+) -> tuple[SolverPlan, LinearizedConstraints]:
     """`active` marks the inequalities that blocked the last step. The random probes depend on the seed alone."""
     generator = torch.Generator(parameters[0].device).manual_seed(seed)
     point, scaling = estimate_scaling(closures, parameters, generator, last.mode if last else PRODUCT_MODES[0])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from itsqp_exp.torch.exact.dual import DualBounds, DualSolution, SolveAccuracy, block_pivoting, conjugate_residuals
 from itsqp_exp.torch.exact.explicit_jacobian import ExplicitJacobian
-from itsqp_exp.torch.exact.linearization import Linearization
+from itsqp_exp.torch.exact.linearization import LinearizedConstraints
 from itsqp_exp.torch.exact.scalar_model import ScalarModel
 from itsqp_exp.torch.vectors import BlockVector, to_floats
 
@@ -52,7 +52,7 @@ class Projector:
 
     def __init__(
         self,
-        point: Linearization,
+        point: LinearizedConstraints,
         weights: Tensor,
         is_direct: bool,
         gram: Tensor | None = None,

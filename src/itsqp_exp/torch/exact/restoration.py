@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.optim.optimizer import StateDict
 
 from itsqp_exp.torch.exact.dual import DualBounds, SolveAccuracy
-from itsqp_exp.torch.exact.linearization import Linearization
+from itsqp_exp.torch.exact.linearization import LinearizedConstraints
 from itsqp_exp.torch.exact.plan import SolverPlan
 from itsqp_exp.torch.exact.projector import DualStep, Projector
 from itsqp_exp.torch.exact.scalar_model import ScalarModel
@@ -44,7 +44,7 @@ class RestorationResult(NamedTuple):
 class _TrialStep(NamedTuple):
     """A step that has been taken, and may be undone. Reductions are those of the squared violation, as shares of it."""
 
-    point: Linearization
+    point: LinearizedConstraints
     tensors: list[Tensor]
     step: DualStep
     length: float
@@ -64,7 +64,7 @@ def _dual_bounds(c: Tensor, one_sided: Tensor | None) -> DualBounds | None:
     return DualBounds(lower, torch.ones_like(one_sided), ~one_sided | (c > 0))
 
 
-def _one_sided(point: Linearization, active: Tensor | None) -> Tensor | None:
+def _one_sided(point: LinearizedConstraints, active: Tensor | None) -> Tensor | None:
     return None if active is None else point.evaluated.is_inequality & ~active
 
 
@@ -74,19 +74,19 @@ def _still_binding(binding: Tensor, one_sided: Tensor, trial: _TrialStep) -> Ten
     return (binding & ~(one_sided & is_slack)) | (one_sided & (trial.step.y > 0))
 
 
-def _undo(trial: _TrialStep) -> Linearization:
+def _undo(trial: _TrialStep) -> LinearizedConstraints:
     trial.point.release()
     add(trial.tensors, trial.step.parts, trial.taken * trial.step.factor)
-    return Linearization(trial.point.closures, trial.point.parameters, trial.point.mode)
+    return LinearizedConstraints(trial.point.closures, trial.point.parameters, trial.point.mode)
 
 
-def distance_from(point: Linearization, plan: SolverPlan, active: Tensor | None) -> float:
+def distance_from(point: LinearizedConstraints, plan: SolverPlan, active: Tensor | None) -> float:
     """The norm of the violation, with rows of length 1."""
     return length([_violation(plan.scaling.weights * point.values, _one_sided(point, active))])
 
 
 def restore_by_model(
-    point: Linearization, plan: SolverPlan, active: Tensor | None, model: ScalarModel
+    point: LinearizedConstraints, plan: SolverPlan, active: Tensor | None, model: ScalarModel
 ) -> RestorationResult | None:
     """One step, with no solve and no test. None, and no step, if the model is not known to hold so far off."""
     weights = plan.scaling.weights
@@ -100,13 +100,13 @@ def restore_by_model(
 
 
 @dataclass
-class LevenbergMarquardt:
+class FeasibilityRestoration:
     damping: float = 0.0
     radius: float = RADIUS
 
     def run(
         self,
-        point: Linearization,
+        point: LinearizedConstraints,
         plan: SolverPlan,
         active: Tensor | None,
         goal: RestorationGoal,
@@ -142,7 +142,7 @@ class LevenbergMarquardt:
 
     def _try(
         self,
-        point: Linearization,
+        point: LinearizedConstraints,
         plan: SolverPlan,
         projector: Projector,
         one_sided: Tensor | None,
@@ -158,7 +158,7 @@ class LevenbergMarquardt:
         tensors = projector.point.tensors
         point.release()
         add(tensors, step.parts, -taken * step.factor)
-        moved = Linearization(point.closures, point.parameters, plan.mode)
+        moved = LinearizedConstraints(point.closures, point.parameters, plan.mode)
         linearized = step.residual if taken == 1 else c.lerp(step.residual, taken)
         before, expected, after = to_floats(
             [length_of(_violation(vector, one_sided)) for vector in (c, linearized, weights * moved.values)]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from itsqp_exp.torch.closures import ConstraintClosures, require_finite
-from itsqp_exp.torch.exact.linearization import PRODUCT_MODES, Linearization
+from itsqp_exp.torch.exact.linearization import PRODUCT_MODES, LinearizedConstraints
 from itsqp_exp.torch.vectors import length, noise_like
 
 LENGTH_PROBES, SCALE_PROBES, ROUNDING_PROBES = 8, 3, 2
@@ -33,7 +33,7 @@ class RowScaling(NamedTuple):
         return self.epsilon ** (2 / 3) * self.scales
 
 
-def _row_lengths(point: Linearization, generator: torch.Generator) -> Tensor:
+def _row_lengths(point: LinearizedConstraints, generator: torch.Generator) -> Tensor:
     """Estimated as the root mean square of J z, for random z."""
     total = torch.zeros_like(point.values)
     for _ in range(LENGTH_PROBES):
@@ -41,7 +41,7 @@ def _row_lengths(point: Linearization, generator: torch.Generator) -> Tensor:
     return total.div_(math.sqrt(LENGTH_PROBES))
 
 
-def _relative_sensitivity(point: Linearization, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _relative_sensitivity(point: LinearizedConstraints, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """The root mean square of J (z x) for random z, and the rows where it is rounding error: not linear in z."""
     total, error = torch.zeros_like(point.values), torch.zeros_like(point.values)
     for _ in range(SCALE_PROBES):
@@ -54,7 +54,7 @@ def _relative_sensitivity(point: Linearization, generator: torch.Generator) -> t
     return total.div_(math.sqrt(SCALE_PROBES)), is_noise
 
 
-def _rounding_error(point: Linearization, generator: torch.Generator) -> Tensor:
+def _rounding_error(point: LinearizedConstraints, generator: torch.Generator) -> Tensor:
     """Of the values, from second differences. It shows what J cannot: a small difference between large numbers."""
     total = torch.zeros_like(point.values)
     point.transpose_times(total, record=False)  # Finds the tensors, with no second graph in memory yet.
@@ -82,14 +82,14 @@ def _with_common_length(lengths: Tensor) -> Tensor:
     return lengths.where(deviations > CHANCE_RANGE if are_alike else is_known, mean.exp())
 
 
-def _is_adjoint(point: Linearization, y: Tensor) -> bool:
+def _is_adjoint(point: LinearizedConstraints, y: Tensor) -> bool:
     """Whether y'(J J'y) = |J'y|^2. It is not if part of the graph has silently no second derivative."""
     parts = point.transpose_times(y)
     squared = length(parts) ** 2
     return abs(float(y @ point.times(parts)) - squared) <= point.epsilon ** (1 / 3) * squared
 
 
-def _estimate(point: Linearization, generator: torch.Generator, least_size: float) -> RowScaling | None:
+def _estimate(point: LinearizedConstraints, generator: torch.Generator, least_size: float) -> RowScaling | None:
     """None if the mode gives wrong products."""
     tensors, is_exact = point.tensors, point.mode != "differences"
     rounding = _rounding_error(point, generator)
@@ -123,10 +123,10 @@ def estimate_scaling(
     generator: torch.Generator,
     mode: str = PRODUCT_MODES[0],
     least_size: float = 0.0,
-) -> tuple[Linearization, RowScaling]:
+) -> tuple[LinearizedConstraints, RowScaling]:
     """By the first mode, from this one on, that works. Raises FloatingPointError for values that are not finite."""
     for candidate in PRODUCT_MODES[PRODUCT_MODES.index(mode) :]:
-        point = Linearization(closures, parameters, candidate)
+        point = LinearizedConstraints(closures, parameters, candidate)
         try:
             if scaling := _estimate(point, generator, least_size):
                 return point, scaling
