@@ -1,5 +1,6 @@
-"""What `minimize` returns: the algorithm's name, and types that mypy checks."""
+"""What `minimize` returns: the algorithm's name, types that mypy checks, and pickles."""
 
+import pickle
 import re
 import subprocess
 
@@ -97,3 +98,9 @@ def test_mypy_checks_a_users_script(tmp_path):
     found = {(int(line), code) for line, code in re.findall(r"script\.py:(\d+): error: .*\[([a-z-]+)\]", output)}
     lines = enumerate(SCRIPT.splitlines(), 1)
     assert found == {(number, line.partition("# ")[2]) for number, line in lines if "# " in line}, output
+
+
+def test_a_result_that_a_release_pickled_keeps_its_error_bars():
+    result = pickle.loads((ROOT / "tests" / "data" / "minimize_result.pickle").read_bytes())
+    assert (result.status, result.nit, list(result.x)) == ("converged", 300, [2.0095042406961556, 0.0])
+    np.testing.assert_allclose(result.confidence_interval(), [[1.9974773654819329, 0], [2.021531115910378, 0]], 1e-14)

@@ -21,6 +21,8 @@ MODULES = {
 }
 # Names that a module no longer has, and where each is now. The module may still exist, be in MODULES, or be gone.
 NAMES = {
+    "interface.box.Box": "verdict.bounds.VariableBounds",
+    "interface.error_bars.ErrorBars": "verdict.error_bars.ErrorBars",
     "torch.keeper.ConstraintWarning": "torch.backend.ConstraintWarning",
     "torch.keeper.Report": "torch.backend.Report",
     "torch.default.PacedAdam": "torch.default_optimizer.ScaledAdam",
