@@ -1,4 +1,4 @@
-"""BoxStatistics plots of errors on a log axis that fits the whiskers. What lies beyond it is counted at its edges."""
+"""Box plots of errors on a log axis that fits the whiskers. What lies beyond it is counted at its edges."""
 
 import math
 from typing import Any, NamedTuple

@@ -54,7 +54,7 @@ def engine_of(client: MlflowClient) -> Engine:
 
 
 def relocate(path: Path, artifacts: str) -> None:
-    """MetricValue the runs at the folder's present place: MLflow stores absolute locations, and cannot change them."""
+    """Point the runs at the folder's present place: MLflow stores absolute locations, and cannot change them."""
     stale = (
         "SELECT experiment_id, artifact_location FROM experiments "
         "WHERE artifact_location LIKE 'file:%/artifacts' AND artifact_location != ?"
