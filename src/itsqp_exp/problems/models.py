@@ -30,31 +30,34 @@ class Model(Record):
         limits = problem.limits
         self.targets = np.where(limits.c_lower == limits.c_upper, limits.c_lower, 0.0)
         self.shifted = bool(self.targets.any())
-        self.stretched = x_factors is not None
+        self.has_x_factors = x_factors is not None
         self.x_factors = np.ones(0) if x_factors is None else x_factors
-        self.x_units, self.own_x, self.sides = 1.0 / self.x_factors, *np.zeros((2, self.x_factors.size))
-        self.x_lower, self.x_upper = (side[: self.x_factors.size].copy() for side in limits[:2])
+        self.inverse_x_factors, self.unscaled_x, self.at_bound = (
+            1.0 / self.x_factors,
+            *np.zeros((2, self.x_factors.size)),
+        )
+        self.x_lower, self.x_upper = (bound[: self.x_factors.size].copy() for bound in limits[:2])
 
     def limits(self) -> tuple[Vector, Vector]:
         """The lower and the upper bounds on (c, x), before any `row_factors`."""
-        own, factors = self.problem.limits, self.x_factors if self.stretched else 1.0
+        own, factors = self.problem.limits, self.x_factors if self.has_x_factors else 1.0
         lower = np.append(own.c_lower - self.targets, own.x_lower * factors)
         return lower, np.append(own.c_upper - self.targets, own.x_upper * factors)
 
     def unscaled_point(self, x: Vector) -> Vector:
         """x without the variable scaling, valid until the next call."""
-        return self.divide_by_factors(x) if self.stretched else x
+        return self.divide_by_factors(x) if self.has_x_factors else x
 
     @compiled_once
     def divide_by_factors(self, x: Vector) -> Vector:
         """Rounding takes no entry off its bound, or past it."""
         for j in range(x.size):
             factor = self.x_factors[j]
-            self.sides[j] = (
+            self.at_bound[j] = (
                 -1.0 if x[j] == self.x_lower[j] * factor else 1.0 if x[j] == self.x_upper[j] * factor else 0.0
             )
-        own = clip(divide(x, self.x_factors, self.own_x), self.x_lower, self.x_upper, self.own_x)
-        return pick(self.sides, self.x_lower, self.x_upper, own, own)
+        own = clip(divide(x, self.x_factors, self.unscaled_x), self.x_lower, self.x_upper, self.unscaled_x)
+        return pick(self.at_bound, self.x_lower, self.x_upper, own, own)
 
     def adjusted(self, c: Vector) -> Vector:
         if self.sampler.deviation > 0.0:
@@ -80,7 +83,7 @@ class Model(Record):
         else:
             self.constraints(x, c)
             matrix = self.problem.jacobian(self.unscaled_point(x).copy())
-        factors = self.row_factors if self.rescaled else None, self.x_units if self.stretched else None
+        factors = self.row_factors if self.rescaled else None, self.inverse_x_factors if self.has_x_factors else None
         J.update(self.sampler.with_entry_noise(matrix if hasattr(matrix, "shape") else np.asarray(matrix)), *factors)
         if type(matrix) is not np.ndarray:
             J.rounding = 1e-13 * norm(x)
@@ -151,8 +154,8 @@ class NativeModel(Model):
         self.adjusted(c)
         if self.rescaled:
             J.scale_rows(self.row_factors)
-        if self.stretched:
-            J.scale_columns(self.x_units)
+        if self.has_x_factors:
+            J.scale_columns(self.inverse_x_factors)
 
     def update_matrices(self, x: Vector, H: Any, M: Any) -> None:
         pass

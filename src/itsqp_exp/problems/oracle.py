@@ -50,8 +50,8 @@ class Oracle(Record):
             clean = self.exact(x) if is_current else self.model.gradient(x, out)
         e = multiply(self.e, clean, self.work) if self.kind == "relative" else self.e
         add_scaled(clean, self.deviation, e, out)
-        if self.model.stretched:
-            multiply(out, self.model.x_units, out)
+        if self.model.has_x_factors:
+            multiply(out, self.model.inverse_x_factors, out)
         return out if self.factor == 1.0 else scaled(self.factor, out, out)
 
     @compiled_once

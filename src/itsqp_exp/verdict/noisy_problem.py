@@ -71,4 +71,4 @@ def as_black_box(problem: Problem, settings: Settings) -> tuple[BlackBox, Vector
     if (inside := interior_start(black_box)) is not None:
         black_box = starting_at(inside)
     require_finite_start(black_box)
-    return black_box, model.x_factors if model.stretched else np.ones(it.n)
+    return black_box, model.x_factors if model.has_x_factors else np.ones(it.n)
