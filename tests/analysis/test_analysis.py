@@ -72,6 +72,7 @@ def test_intervals_and_slopes():
     ] == ["III", "II:", "I: "]
 
 
+@pytest.mark.slow
 def test_presets_draw_their_sections(tmp_path):
     common = ("-m", UNTRACKED, "hydra.launcher.n_jobs=1", "report=false")
     small = (*common, SMALL[0], "noise=1e-2")

@@ -9,6 +9,7 @@ import pytest
 from itsqp_exp import load_results
 from itsqp_exp.analysis import explorer, labels, leaderboard
 from itsqp_exp.analysis.build import build_report
+from itsqp_exp.analysis.page import ReportPage
 from tests.helpers import browser_page
 from tests.made_up_results import HOSTILE, refusal, solve, write_job
 
@@ -106,6 +107,7 @@ def check_explorer(page):
     assert page.locator("#explorer-problem").input_value() == SCRIPT
 
 
+@pytest.mark.slow
 def test_report_has_the_known_numbers_and_works_in_a_browser(tmp_path):
     for write in (write_ordinary, write_leaderboard, write_finishes):
         write(tmp_path)
@@ -153,3 +155,24 @@ def test_explorer_says_what_its_limit_leaves_out(tmp_path, monkeypatch):
     data = explorer.explorer_data(tmp_path, [("first", rows), ("second", rows)])
     assert [[series["beta"] for series in view["series"]] for view in data["views"]] == [["0.001"]]
     assert "Left out: 1 group of runs. Only one beta for each method on first." in data["note"]
+
+
+def test_tables_of_the_smaller_studies_have_the_known_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr(ReportPage, "figure", lambda *_: None)  # Drawing takes most of the time.
+    write_finishes(tmp_path)
+    covered = [solve(has_interval=True, coverage=share, interval_width=1.5) for share in (0.9, 1.0)]
+    write_job(tmp_path, covered, study="coverage", error_bars=True)
+    options = {"solver": "itsqp_inexact", "solver_options": '{"gamma_r": 0.5}'}
+    write_job(tmp_path, [solve(jacobian_products=700, capped_solves=3)], study="inexact", **options)
+    write_job(tmp_path, [solve(2e-2)], study="auto", solver="auto")
+    build_report(tmp_path)
+
+    def table(name):
+        return pd.read_csv(tmp_path / "figures" / f"{name}.csv")
+
+    verdicts = table("finish_verdicts").groupby("finish").verdict.agg(list)
+    assert verdicts.to_dict() == {"own": ["Reproduced"] * 3, "average": ["Not reproduced"] * 3}
+    assert list(table("verdicts").verdict[:2]) == ["Reproduced", "Not reproduced"]  # The best iterates tie in growth.
+    assert list(table("coverage").loc[0, ["covered, %", "width / efficient"]]) == pytest.approx([95, 1.5])
+    assert list(table("inexact").loc[0, ["gamma_r", "products", "capped steps, %"]]) == [0.5, 7, 3]
+    assert list(table("auto").loc[0, ["solved at 0.01, %", "KKT / floor"]]) == pytest.approx([0, 2])

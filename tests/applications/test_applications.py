@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pypower import api, idx_brch, idx_bus, idx_gen
+from scipy.optimize import approx_fprime
 
 from itsqp_exp import InputError, solve
-from itsqp_exp.applications import control, power_flow
+from itsqp_exp.applications import control, logistic, power_flow, regimes
 
 
 def pypowers_optimum(buses):
@@ -20,6 +21,7 @@ def pypowers_optimum(buses):
 
 
 @pytest.mark.parametrize(("buses", "binding_lines"), [(14, 0), (30, 2)])
+@pytest.mark.slow
 def test_pypowers_optimum_is_a_kkt_point_of_ours_with_the_same_flows(buses, binding_lines):
     problem, (result, x) = power_flow.power_flow(buses, "constraints"), pypowers_optimum(buses)
     assert power_flow.DOLLARS * problem.objective(x) == pytest.approx(result["f"])
@@ -48,3 +50,18 @@ def test_only_the_control_is_bounded():
     assert not control.poisson_control(2).has_limits
     with pytest.raises(InputError, match="max_control"):
         control.poisson_control(2, max_control=0)
+
+
+def test_logistic_samples_are_unbiased_and_one_constraint_is_repeated():
+    problem, rng = logistic.logistic_regression("wine", batch=100_000), np.random.default_rng(0)
+    x = 0.1 * problem.x0
+    np.testing.assert_allclose(problem.gradient(x), approx_fprime(x, problem.objective), atol=1e-6)
+    np.testing.assert_allclose(problem.sample(x, rng), problem.gradient(x), atol=0.01)
+    assert (problem.m, np.linalg.matrix_rank(problem.jacobian(rng.standard_normal(problem.n)))) == (6, 5)
+
+
+def test_regimes_have_full_rank_a_repeated_row_and_an_inconsistent_one():
+    licq, redundant, infeasible = problems = regimes.problems()
+    assert [(p.m, np.linalg.matrix_rank(p.jacobian(p.x0))) for p in problems] == [(2, 2), (3, 2), (3, 2)]
+    c = licq.constraints(licq.x0)
+    np.testing.assert_allclose([p.constraints(p.x0) for p in (redundant, infeasible)], [[*c, c[0]], [*c, c[0] - 1]])

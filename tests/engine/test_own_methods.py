@@ -115,6 +115,7 @@ it.x = it.x - self.alpha * halved(step + self.tau * self.beta * u) - self.EPSILO
         ("", "rate = np.median(u, axis=0)", "1 / (1 + abs(rate))", "compilable = False"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_compiled_faithfully_runs_as_python_and_names_the_line(write, start, slip, use, words):
     module = write(f"{slip}\nit.x = it.x - step * ({use})", start)
     message = assert_same(module, stays_compiled=False).message
@@ -177,6 +178,7 @@ def test_minimize_gives_the_warning_too(write, caplog):
     assert line_of(module, "old = it.x") in caplog.text
 
 
+@pytest.mark.slow
 def test_machine_code_and_version_follow_the_values_of_globals(write):
     top = "WEIGHTS = np.ones(5)\n@jitable\ndef weighed(a):\n    return a * WEIGHTS"
     module = write("it.x = it.x - weighed(step)", top=top)
@@ -209,6 +211,7 @@ def test_version_ignores_comments_and_neighbours_but_not_what_is_reached(write):
         ("", "self.alpha = 1 / (it.k - 50)", ZeroDivisionError),
     ],
 )
+@pytest.mark.slow
 def test_errors_are_those_of_python_with_the_users_traceback(write, top, slip, error):
     module = write(f"{slip}\n{MOVE}", top=top)
     with pytest.raises(error) as raised:
@@ -253,6 +256,7 @@ def generated_step(rng):
     return "\n".join([*lines, f"it.x = it.x - step / ({damping})"])
 
 
+@pytest.mark.slow
 def test_generated_methods_give_the_numbers_of_python(write):
     rng, compiled = np.random.default_rng(0), []
     for _ in range(int(os.environ.get("GENERATED_METHODS", 10))):
@@ -266,6 +270,7 @@ def test_generated_methods_give_the_numbers_of_python(write):
 
 
 @pytest.mark.parametrize(("disable_jit", "platform"), [("1", sys.platform), ("0", "win32")])
+@pytest.mark.slow
 def test_everything_runs_with_one_notice_where_machine_code_cannot(disable_jit, platform, tmp_path):
     code = f"""
 import types

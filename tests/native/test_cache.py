@@ -19,6 +19,7 @@ def churn(seed):
     return all(cached("code", str(key), lambda key=key: bytes([key]) * 10_000) == bytes([key]) * 10_000 for key in keys)
 
 
+@pytest.mark.slow
 def test_cache_stays_within_its_limit_while_processes_share_it(tmp_path, monkeypatch):
     monkeypatch.setenv("ITSQP_CACHE", str(tmp_path))
     monkeypatch.setenv("ITSQP_CACHE_MB", "0.2")

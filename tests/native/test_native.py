@@ -77,6 +77,7 @@ def test_a_function_cut_into_pieces_gives_casadis_values(piece, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["itsqp", "auto"])
+@pytest.mark.slow
 def test_a_large_sparse_problem_runs_compiled_as_it_does_in_python(method):
     x = casadi.SX.sym("x", 3_600)
     rows = x[:-2:2] + 0.1 * x[1:-1:2] ** 2 - 0.5 * x[2::2]

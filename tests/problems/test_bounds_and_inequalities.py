@@ -38,6 +38,7 @@ def assert_matches_s2mpj(name, points=None):
             assert_close(found, values(original, x), name)
 
 
+@pytest.mark.slow
 def test_traced_values_match_s2mpj_on_a_seeded_slice():
     for rule in ("inequalities", "bounds"):
         small = [name for name in select(rule) if catalogue.source_file(name).stat().st_size < 12_000]
@@ -152,6 +153,7 @@ def test_sets_are_the_reference_lists(reference_data):
         assert set(select(rule)) == set(listed.problem[listed.set == f"cutest_{rule}"])
 
 
+@pytest.mark.slow
 def test_leaderboard_with_limits_takes_its_settings_from_a_part_of_the_development_half(tmp_path):
     keys = {**QUIET, "solver": "itsqp", "finish": "own", "sample_budget": 20, "output_dir": tmp_path}
     keys |= {"problems": "cutest_bounds", "problems.max_n": 2}
@@ -210,6 +212,7 @@ def test_rows_count_limits_and_a_changed_limit_is_a_new_version(tmp_path):
     assert len(set(map(problem_sets._values_at_start, variants))) == 3
 
 
+@pytest.mark.slow
 def test_report_draws_no_verdict_on_the_paper_from_problems_with_limits(tmp_path, capsys):
     for solver in ("itsqp", "ssqp", "ssqpl"):
         write_job(tmp_path, [made_up_solve(iterations=3, bounds=index % 2) for index in range(20)], solver=solver)
@@ -220,6 +223,7 @@ def test_report_draws_no_verdict_on_the_paper_from_problems_with_limits(tmp_path
 
 
 @pytest.mark.parametrize("name", ["HS1", "HS21", "HS118", "ROSENBR", "BIGGS3"])
+@pytest.mark.slow
 def test_pycutest_gives_the_same_limits_and_values(name):
     try:
         fortran._pycutest()

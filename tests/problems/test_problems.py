@@ -43,6 +43,7 @@ def assert_close(found, expected, name, tolerance=1e-9):
 
 
 @pytest.mark.parametrize("part", range(4))
+@pytest.mark.slow
 def test_traced_values_match_s2mpj_on_all_215(part):
     names = select("cutest") + select("equations")
     assert (len(select("cutest")), len(names)) == (94, 215)
@@ -194,6 +195,7 @@ def cutest():
 
 @pytest.mark.usefixtures("cutest")
 @pytest.mark.parametrize("name", ["hs46", "DTOC5:50", "DTOC5", "S316m322", "CATENARY"])
+@pytest.mark.slow
 def test_pycutest_gives_the_same_values_and_iterates(name):
     ours, theirs = load_problem(name), load_problem(name, backend="pycutest")
     strided = np.repeat(ours.x0 + 0.1, 2)[::2]
@@ -204,6 +206,7 @@ def test_pycutest_gives_the_same_values_and_iterates(name):
 
 @pytest.mark.usefixtures("cutest")
 @pytest.mark.parametrize(("name", "words"), [("HS4G6", "HS46"), ("DTOC5:7", "parameters")])
+@pytest.mark.slow
 def test_pycutest_refuses_bad_problems(name, words):
     with pytest.raises(InputError, match=words):
         load_problem(name, backend="pycutest")

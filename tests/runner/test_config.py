@@ -32,6 +32,7 @@ def job(*overrides):
 
 
 @pytest.mark.usefixtures("hydra_ready")
+@pytest.mark.slow
 def test_solver_configs_hold_the_classes_defaults():
     assert names("solver") == sorted(METHODS)
     for name in METHODS:
@@ -42,6 +43,7 @@ def test_solver_configs_hold_the_classes_defaults():
 
 @pytest.mark.usefixtures("hydra_ready")
 @pytest.mark.parametrize("name", names("problems"))
+@pytest.mark.slow
 def test_problem_configs_load(name):
     slow_to_trace = name in ("cutest_inequalities", "cutest_bounds", "cutest_limits")
     few = ["max_n=1"] * slow_to_trace + ["every=10"] * (name == "cutest_large")
@@ -53,6 +55,7 @@ def test_problem_configs_load(name):
 
 
 @pytest.mark.parametrize("name", names("experiment"))
+@pytest.mark.slow
 def test_presets_expand_to_distinct_jobs(name, hydra_ready):
     master = compose("config", [f"+experiment={name}"], return_hydra_config=True)
     arguments = [f"+experiment={name}", "tuned_on=null"]
@@ -68,6 +71,7 @@ def test_presets_expand_to_distinct_jobs(name, hydra_ready):
 
 
 @pytest.mark.usefixtures("hydra_ready")
+@pytest.mark.slow
 def test_identity_covers_what_changes_numbers_and_nothing_else(tmp_path):
     (tmp_path / "list.txt").write_text("bt11.SIF\nhs6\nHS28\nHS6")
     base = job(*SMALL, "beta=1").id
@@ -157,6 +161,7 @@ def test_log_spaced_ranges(text, hydra_ready):
 
 
 @pytest.mark.usefixtures("hydra_ready")
+@pytest.mark.slow
 def test_jobs_that_differ_have_different_names_and_sets_different_labels():
     control, four = "problems=control", "problems.names=[BT1,HS6,HS7,{}]"
     sets = [(control,), (control, "problems.cubic=1"), (control, "problems.meshes=[4]")]
@@ -183,6 +188,7 @@ def test_a_solver_on_the_command_line_gets_its_own_grids_or_else_the_open_ones(h
     ]
 
 
+@pytest.mark.slow
 def test_commands_print_errors_without_a_traceback(tmp_path):
     assert run(tmp_path, "beta=0", code=2) == "Error: beta=0.0 must be a finite number above 0.\n"
     no_results = "Error: There are no results in output_dir=outputs. Run a sweep first, such as `make run`.\n"
@@ -194,6 +200,7 @@ def test_commands_print_errors_without_a_traceback(tmp_path):
     assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
 
 
+@pytest.mark.slow
 def test_missing_cutest_is_explained(tmp_path, monkeypatch):
     monkeypatch.delenv("MASTSIF", raising=False)
     monkeypatch.setenv("MASTSIF", str(tmp_path / "absent"))
@@ -201,6 +208,7 @@ def test_missing_cutest_is_explained(tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("*.parquet"))
 
 
+@pytest.mark.slow
 def test_help_explains_every_key(tmp_path):
     text = run(tmp_path, "--help")
     assert [field.name for field in fields(Config) if f"  {field.name}" not in text] == []

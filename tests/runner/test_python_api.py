@@ -19,6 +19,7 @@ from tests.helpers import ROOT, SMALL, UNTRACKED, assert_one_finished_run_per_jo
 QUIET = {"tracking": {"enabled": False}, "n_jobs": 1}
 
 
+@pytest.mark.slow
 def test_sweep_is_the_command_lines_and_returns_only_its_own_rows(tmp_path, capsys):
     folder = tmp_path / "it's (here), é"
     run(
@@ -42,7 +43,8 @@ def test_sweep_is_the_command_lines_and_returns_only_its_own_rows(tmp_path, caps
     assert len(sweep(solver=Itsqp(omega=100), noise=0.1, **keys)) == 3
     assert "1 already done" in capsys.readouterr().out
     assert finishing_times(folder) == times
-    *_, dot = (line for line in itsqp_exp.plot(table, "convergence").axes[0].lines if line.get_label() == "SSQP")
+    lines = itsqp_exp.plot(table, "convergence").axes[0].lines
+    *_, dot = (line for line in lines if line.get_label() == "SSQP (omega=100)")
     assert dot.get_ydata() == pytest.approx([table.query("solver == 'ssqp' and noise == 1e-4").final_kkt.median()])
 
 
@@ -82,6 +84,7 @@ assert len(load_results()) == 6
 """
 
 
+@pytest.mark.slow
 def test_method_from_a_notebooks_cell_runs_on_workers_and_keeps_its_source(tmp_path):
     subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=tmp_path, check=True)
     assert_one_finished_run_per_job(tmp_path / "outputs")
@@ -141,6 +144,7 @@ def test_solve_takes_names_classes_and_keywords_and_gives_a_table_and_a_figure()
         solve("HS46", "itsqp", nosie=1)
 
 
+@pytest.mark.slow
 def test_problems_are_listed_and_selected_by_size_and_kind(tmp_path):
     table = list_problems()
     assert (table.sets.str.split(", ").map(lambda sets: "cutest" in sets).sum(), table.name.is_unique) == (94, True)

@@ -25,6 +25,7 @@ PARAMETERS |= {"ssl_alm": {"beta": 5e-5, "rho": 10.0, "eta": 0.01}, "nupi": {"be
 
 
 @pytest.mark.parametrize("solver", METHODS)
+@pytest.mark.slow
 def test_each_method_finds_known_optima_and_runs_the_same_uncompiled(solver):
     method = make_method(solver, **PARAMETERS.get(solver, {}))
     for name, optimum in OPTIMA.items():

@@ -84,6 +84,7 @@ def test_store_of_the_first_release_gains_everything_in_place(tmp_path):
     assert_opens_whole(released(tmp_path, "3.18.2"))
 
 
+@pytest.mark.slow
 def test_folder_of_the_first_release_takes_jobs_with_limits_beside_its_own(tmp_path):
     outputs = released(tmp_path, "3.18.2")
     files = {path: path.read_bytes() for path in outputs.rglob("*.parquet")}
@@ -131,6 +132,7 @@ Tracker("outputs")
 """
 
 
+@pytest.mark.slow
 def test_store_of_an_older_mlflow_is_upgraded_and_survives_a_kill(tmp_path):
     outputs = released(tmp_path, "3.1.4")
     before = (outputs / "mlflow.db").read_bytes()
@@ -156,6 +158,7 @@ def test_store_of_a_newer_mlflow_is_untouched_and_gets_true_advice(tmp_path):
     assert (outputs / "mlflow.db").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_broken_store_can_be_deleted_and_remade_in_one_process(tmp_path):
     outputs = released(tmp_path, "3.18.2")
     Tracker(outputs).sync()
@@ -291,6 +294,7 @@ def check_sweeps_and_folders_share_it(folder, server):
     assert {"seeds": 2, "share_solved": 0.5}.items() <= over_seeds(tracker)["mine noise=0.1 beta=1"].metrics.items()
 
 
+@pytest.mark.slow
 def test_server_on_postgresql(postgres, tmp_path, capsys, monkeypatch):
     """One test, so that parallel workers do not each start a server."""
     monkeypatch.setattr(signal, "signal", lambda *_: None)  # `main` would replace the handler of this process.

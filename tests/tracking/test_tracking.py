@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+import itsqp_exp
 from itsqp_exp import load_results, load_traces
 from itsqp_exp.files import digest
 from itsqp_exp.results import schema
@@ -74,7 +75,8 @@ def over_seeds(tracker):
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     folder = tmp_path_factory.mktemp("swept")
-    run(folder, "-m", *SMALL, "beta=1e-3,100", "hydra.launcher.n_jobs=1", 'study="it\'s <b>"')
+    keys = {"problems": ["HS6", "HS28", "BT11"], "iterations": 200, "beta": [1e-3, 100], "study": "it's <b>"}
+    itsqp_exp.sweep(output_dir=folder / "outputs", n_jobs=1, **keys)
     return folder
 
 
@@ -213,6 +215,7 @@ def test_a_view_that_a_person_changed_is_kept(moved):
         assert json.loads(tracker.client.get_experiment(tracker.experiment_id).tags[key])["state"] == expected
 
 
+@pytest.mark.slow
 def test_results_are_written_while_mlflow_is_locked_or_down(moved):
     with contextlib.closing(sqlite3.connect(moved / "mlflow.db")) as connection:
         connection.execute("BEGIN EXCLUSIVE")
@@ -235,6 +238,7 @@ def column(page, name):
     return [text for _, text in sorted(cells)]
 
 
+@pytest.mark.slow
 def test_ui_links_answer_which_did_best_what_the_iterates_did_and_what_ran(tmp_path):
     outputs, log, port = tmp_path / "outputs", tmp_path / "log", free_port()
     solved, described = {"solved": True, "final_kkt": 1e-7}, {"sources": {"mine.py": "def step(): return 'my step'"}}

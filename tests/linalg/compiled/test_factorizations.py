@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from itsqp_exp.linalg.compiled import structure
 from itsqp_exp.linalg.compiled.structure import structure_of
 from itsqp_exp.linalg.jacobians.pattern import PatternJacobian
 from tests.linalg.helpers import assert_like_svd, with_singular_values
@@ -25,6 +26,7 @@ def test_sparse_factorization_serves_well_conditioned_patterns():
 
 @pytest.mark.parametrize("probe", ["compiled", "looped"], indirect=True)
 @pytest.mark.parametrize(("m", "n"), [(12, 20), (25, 25), (30, 14)])
+@pytest.mark.slow
 def test_sparse_matrices_with_dependent_and_nearly_dependent_rows(probe, m, n):
     rng = np.random.default_rng(m)
     pattern = (rng.random((m, n)) < 2 / n) | np.eye(m, n, dtype=bool)
@@ -73,3 +75,14 @@ def test_siblings_take_turns_with_one_pivoted_factorization():
         rows = np.linalg.svd(J.toarray(), False)[2]
         np.testing.assert_allclose(J.project(g, np.empty(7)), g - rows @ g @ rows, atol=1e-6)
         assert J.uses_pivoted
+
+
+@pytest.mark.parametrize("probe", ["compiled"], indirect=True)
+def test_freshly_generated_kernels_solve_as_an_svd_does(probe, monkeypatch):
+    monkeypatch.setattr(structure, "_STRUCTURES", {})
+    monkeypatch.setattr(structure, "cached", lambda kind, key, build: build())
+    rng = np.random.default_rng(8)
+    A = (np.eye(5, 7) + np.eye(5, 7, 2)) * rng.uniform(0.5, 2, (5, 7))
+    result = probe(A, rng.standard_normal(7), rng.standard_normal(5), A != 0)
+    assert not result.J.uses_pivoted
+    assert_like_svd(result, A, 5, 1e-12)

@@ -108,7 +108,7 @@ def large_polyhedron(kind, n, rng):
 
 
 @pytest.mark.parametrize("kind", ["band", "degenerate", "simplex", "monotone"])
-def test_thousands_of_limits_change_in_few_rounds_and_linear_memory(kind):
+def test_thousands_of_constraints_change_in_few_iterations_and_linear_memory(kind):
     rng, n = np.random.default_rng(0), 10_000
     A, lower, upper = large_polyhedron(kind, n, rng)
     z = 3.0 * rng.standard_normal(n)
