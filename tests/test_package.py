@@ -60,7 +60,6 @@ def test_import_is_light(code, absent):
     assert set(absent.split()) & set(loaded.split()) == set()
 
 
-@pytest.mark.xfail(strict=False, reason="some classes are still to be renamed")
 def test_no_two_classes_share_a_name():
     homes = defaultdict(list)
     for path in PACKAGE.rglob("*.py"):
