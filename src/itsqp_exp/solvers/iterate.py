@@ -20,10 +20,10 @@ class Iterate(Record):
     """The current point. A step moves `x` in place; the loop then brings the rest up to date.
 
     x, c, J:          the point, the constraints and their Jacobian.
-    violation:        how far each constraint is outside its limits, with a sign; c_norm is its 2-norm.
+    violation:        how far each constraint is outside its bounds, with a sign; c_norm is its 2-norm.
     has_limits:       whether there are bounds or inequalities. If not, `violation` is c.
     x_lower, x_upper: the bounds. The loop clips x to them, and so does each call that takes a point.
-    c_lower, c_upper: the limits on c; both are 0 for an equality.
+    c_lower, c_upper: the bounds on c; both are 0 for an equality.
     n, m, k, budget:  the sizes, the number of steps taken, and K, the most steps or samples allowed.
     H, M:             the tangential step's matrix, and the preconditioner; both I unless given.
     rng:              for the method's own random choices.

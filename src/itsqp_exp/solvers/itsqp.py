@@ -36,8 +36,8 @@ class Itsqp(Decomposition):
         g = it.sample(self.g)
         u = self.tangential_step(it, g, v, self.choose_beta(it, g))  # Eq. 6 or 38
         self.beta_k = self.choose_beta(it, u)
-        if it.has_limits and self.beta_schedule == "adagrad":  # The limits bend u differently at this length.
-            u = self.limited_step(it, g, v, self.beta_k)
+        if it.has_limits and self.beta_schedule == "adagrad":  # The projection depends on the step size.
+            u = self.projected_step(it, g, v, self.beta_k)
         d = add_scaled(v, self.beta_k, u, self.d)  # Eq. 8
         self.alpha = self.choose_alpha(it, v, d)  # Eq. 9
         add_scaled(it.x, self.alpha, d, it.x)

@@ -97,7 +97,7 @@ class Method(Record):
 
 
 def takes_limits(cls: type[Method]) -> bool:
-    """An inherited claim does not cover a new `step`, which may know nothing of limits."""
+    """An inherited claim does not cover a new `step`, which may know nothing of bounds and inequalities."""
     body = next(vars(base) for base in cls.__mro__ if {"takes_limits", "step"} & vars(base).keys())
     return bool(body.get("takes_limits", False))
 

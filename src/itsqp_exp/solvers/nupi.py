@@ -15,7 +15,7 @@ from itsqp_exp.solvers.method import Method
 class Nupi(Method):
     """y grows by `ki` times c, and by `kp` times the change in c's moving average, whose memory is `nu`.
 
-    Cooper's dual learning rate is part of the two gains. Each finite limit of an inequality has its own multiplier.
+    Cooper's dual learning rate is part of the two gains. Each finite side of an inequality has its own multiplier.
     """
 
     beta: Positive = 1e-3

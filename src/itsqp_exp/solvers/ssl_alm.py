@@ -16,7 +16,7 @@ from itsqp_exp.solvers.method import Method
 class SslAlm(Method):
     """A gradient step on f + y'r + rho |r|^2 / 2 + mu |x - z|^2 / 2, with r = c - slack and z trailing x by `b`.
 
-    The slacks lie within the limits on c, and step as x does. A step takes two samples of the constraints, since the
+    The slacks lie within the bounds on c, and step as x does. A step takes two samples of the constraints, since the
     product of J and r is unbiased only if they are independent.
     """
 

@@ -1,6 +1,6 @@
 """SSQP and SSQPL: Berahas, Curtis, Robinson and Zhou, arXiv:2007.10525 and 2106.13015.
 
-With limits they are the method of Curtis, Robinson and Zhou, arXiv:2302.14790.
+With bounds or inequalities they are the method of Curtis, Robinson and Zhou, arXiv:2302.14790.
 """
 
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Ssqp(Decomposition):
         g = it.sample(self.g)
         self.lipschitz.update(it, g)
         if it.has_limits:  # d = v + u is nearest to -g.
-            u = self.limited_step(it, add_scaled(g, 1.0, v, self.d), v, 1.0)
+            u = self.projected_step(it, add_scaled(g, 1.0, v, self.d), v, 1.0)
         else:
             u = self.tangential_step(it, g, v, self.beta)
         d = add_scaled(v, 1.0, u, self.d)

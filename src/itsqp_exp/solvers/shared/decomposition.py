@@ -68,7 +68,7 @@ class Decomposition(Method):
         """|c + J p|."""
         return norm(add_scaled(it.c, 1.0, it.J.times(p, self.work_m), self.work_m))
 
-    def limited_step(self, it: Iterate, g: Vector, v: Vector, length: float) -> Vector:
+    def projected_step(self, it: Iterate, g: Vector, v: Vector, length: float) -> Vector:
         """The u for which `length` u is the allowed step from x + v nearest to -`length` g."""
         return scaled(1.0 / length, it.project_tangent(scaled(-length, g, self.u), v, self.u), self.u)
 
@@ -76,7 +76,7 @@ class Decomposition(Method):
         """u for Eq. 6: exact, or to Termination Test 1."""
         u = self.u
         if it.has_limits:
-            return self.limited_step(it, g, v, beta)
+            return self.projected_step(it, g, v, beta)
         if self.tangential == "exact" and it.H.is_identity:
             return scaled(-1.0, it.J.project(g, u), u)
         b = add_scaled(g, 1.0, it.H.times(v, self.work_n), self.work_n)

@@ -1,6 +1,6 @@
 """The feasible set as the linearization at an iterate shows it. `Iterate` explains each operation.
 
-There are two classes, so that a problem with equalities alone neither compiles nor runs anything for limits.
+There are two classes, so that a problem with equalities alone neither compiles nor runs anything for the others.
 """
 
 import numpy as np
@@ -15,14 +15,14 @@ EPSILON = float(np.finfo(float).eps)
 
 
 class EqualityRegion(Record):
-    """c = 0. x, c and J are the iterate's own; `lower` and `upper` hold the limits on c, then those on x."""
+    """c = 0. x, c and J are the iterate's own; `lower` and `upper` hold the bounds on c, then those on x."""
 
     def __init__(self, x: Vector, c: Vector, J: Jacobian, lower: Vector, upper: Vector) -> None:
         self.x, self.c, self.J, self.lower, self.upper = x, c, J, lower, upper
         self.work_n, self.work_m = np.zeros(J.n), np.zeros(J.m)
 
     def another(self) -> "EqualityRegion":
-        """The same region, with a memory of active limits of its own."""
+        """The same region, with a working set of its own."""
         return type(self)(self.x, self.c, self.J, self.lower, self.upper)
 
     def inside(self, x: Vector) -> Vector:
@@ -44,11 +44,11 @@ class EqualityRegion(Record):
         return self.J.project(d, out)
 
     def project_null_space(self, d: Vector, out: Vector) -> Vector:
-        """d less its parts along the limits that held the last `project_tangent`."""
+        """The part of d in the null space of the last `project_tangent`'s working set."""
         return self.J.project(d, out)
 
     def normal_step(self, damping: float, radius: float, out: Vector) -> Vector:
-        """Only limits need the damping and the radius; for equalities the methods have rules of their own."""
+        """Only inequalities need the damping and the radius; for equalities the methods have rules of their own."""
         return scaled(-1.0, self.J.least_squares(self.c, out), out)
 
 
