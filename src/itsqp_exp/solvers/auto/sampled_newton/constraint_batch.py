@@ -33,5 +33,5 @@ class ConstraintBatch(Record):
 
     @compiled_once
     def take_means(self) -> None:
-        self.c = self.c_moments.first + self.c_moments.total / self.count
+        self.c_moments.mean(self.c)
         self.J_moments.mean(self.entries)

@@ -7,23 +7,7 @@ from itsqp_exp.native.record import Record, Vector, compiled_once, jitable
 from itsqp_exp.solvers.auto.heuristics import Heuristics
 from itsqp_exp.solvers.auto.scaled_gradient import constants as const
 from itsqp_exp.solvers.iterate import Iterate
-
-
-class Scatter(Record):
-    """The mean of some vectors, and the sums of their squared deviations, by Welford's updates."""
-
-    def __init__(self, n: int) -> None:
-        self.mean, self.squares = np.zeros((2, n))
-
-    def add(self, value: Vector, count: int) -> None:
-        """`value`, which is spoilt, is vector number `count`; number 1 starts afresh."""
-        if count == 1:
-            copy(value, self.mean)
-            fill(0.0, self.squares)
-            return
-        deviation = add_scaled(value, -1.0, self.mean, value)
-        add_scaled(self.mean, 1.0 / count, deviation, self.mean)
-        add_scaled(self.squares, 1.0 - 1.0 / count, multiply(deviation, deviation, value), self.squares)
+from itsqp_exp.solvers.shared.moments import Moments
 
 
 class Equilibration(Record):
@@ -38,11 +22,10 @@ class Equilibration(Record):
         self.scales, self.curvature = np.ones(it.n), 0.0  # The latter is that of a typical variable, once scaled.
         self.y, self.row_lengths = np.zeros(it.m), np.ones(it.m)
         self.work_m, self.uses = np.zeros(it.m), uses
-        self.points, self.gradients, self.lagrangians = Scatter(it.n), Scatter(it.n), Scatter(it.n)
+        self.points, self.gradients, self.lagrangians = Moments(it.n), Moments(it.n), Moments(it.n)
         self.point, self.g, self.work = np.zeros((3, it.n))
-        self.round_sizes = np.array(const.ROUND_SIZES, np.int64)[
-            np.cumsum(const.ROUND_SIZES) <= const.BUDGET_SHARE * it.budget
-        ]
+        sizes = np.array(const.ROUND_SIZES, np.int64)
+        self.round_sizes = sizes[np.cumsum(sizes) <= const.BUDGET_SHARE * it.budget]
         self.due = 0 if learns and self.round_sizes.size > const.NARROW_ROUNDS else it.budget
         self.is_first = True
         self.round, self.count, self.failures, self.radius_share = 0, 0, 0, const.RADIUS_GROWTH**-const.NARROW_ROUNDS
@@ -66,10 +49,13 @@ class Equilibration(Record):
             if self.failures == const.MAX_FAILURES:
                 self.end_rounds(it)
             return False
+        if self.count == 0:
+            for moments in (self.lagrangians, self.points, self.gradients):
+                moments.clear()
         self.count += 1
-        self.lagrangians.add(lagrangian, self.count)
-        self.points.add(point, self.count)
-        self.gradients.add(g, self.count)
+        self.lagrangians.add(lagrangian)
+        self.points.add(point)
+        self.gradients.add(g)
         if self.count < self.round_sizes[self.round]:
             return False
         self.update_scales(it)
@@ -98,17 +84,18 @@ class Equilibration(Record):
     @compiled_once
     def update_scales(self, it: Iterate) -> None:
         """A variable in which f is linear takes its scale from its column of J, or failing that, from its slope."""
-        is_linear = self.gradients.squares <= (const.CONSTANT_ENTRY * self.gradients.mean) ** 2
+        g = self.gradients.mean(np.empty(it.n))
+        is_linear = self.gradients.sum_of_squares() <= (const.CONSTANT_ENTRY * g) ** 2
         shortfall = (
             self.column_shortfall(it)
             if it.m and is_linear.any() and self.uses.column_scaling
             else fill(np.nan, self.work)
         )
         follows_column = is_linear & np.isfinite(shortfall)
-        slopes = np.where(
-            follows_column, 0.0, const.LINEAR_SLOPE * const.SAMPLING_RADIUS * self.radius_share * self.gradients.mean
-        )
-        squared_curvatures = (self.lagrangians.squares + self.count * slopes * slopes) / self.points.squares
+        slopes = np.where(follows_column, 0.0, const.LINEAR_SLOPE * const.SAMPLING_RADIUS * self.radius_share * g)
+        squared_curvatures = (
+            self.lagrangians.sum_of_squares() + self.count * slopes * slopes
+        ) / self.points.sum_of_squares()
         logs = 0.5 * np.log(squared_curvatures) + 2.0 * np.log(self.scales)
         level = _finite_mean(logs)
         change = _soft_threshold(0.5 * (level - logs), const.SAMPLING_ERROR / np.sqrt(self.count))
