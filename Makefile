@@ -10,13 +10,16 @@ BYTECODE := @$(PY) -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || tr
 # Recipes that take ARGS are not echoed, since a tracking.uri may hold a password.
 SWEEP := @$(PY) -m itsqp_exp -m "output_dir='$(output_dir)'"
 
-.PHONY: run test lint figures ui sync paper leaderboard leaderboard-limits bench bench-million bench-networks examples help
+.PHONY: run test test-quick lint figures ui sync paper leaderboard leaderboard-limits bench bench-million bench-networks ablation examples help
 
 run: .venv/.installed ## a small comparison of the paper's three solvers, and its figure
 	$(SWEEP) +experiment=quick $(ARGS)
 
 test: .venv/.installed-dev ## all tests
 	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+test-quick: .venv/.installed-dev ## the tests not marked slow, for the edit loop
+	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
 
 lint: .venv/.installed-dev ## ruff, the layers of imports, and mypy
 	$(PY) -m ruff check .
@@ -55,6 +58,9 @@ bench-million: .venv/.installed ## a million variables with bounds, beside IPOPT
 
 bench-networks: .venv/.installed-dev ## the PyTorch optimizer on networks, beside a penalty and Cooper
 	$(PY) benchmarks/networks.py --output "$(output_dir)/benchmarks/networks.csv" $(ARGS)
+
+ablation: .venv/.installed ## what each heuristic of auto earns
+	$(PY) benchmarks/ablation.py --output "$(output_dir)/benchmarks/ablation" $(ARGS)
 
 examples: .venv/.installed-dev ## the applications, each with a picture
 	for name in logistic power_flow control portfolio pinn fairness; do $(PY) examples/$$name.py "$(output_dir)/examples" || exit; done
