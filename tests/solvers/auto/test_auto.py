@@ -137,12 +137,6 @@ def test_it_solves_from_other_starts(seed):
         assert solve(moved, "auto", seed=seed, early_stop=False).solved, name
 
 
-@pytest.mark.parametrize("part", ["units", "surveys", "secants", "doubt", "pool", "margins"])
-def test_leaving_out_a_part_changes_the_run(part):
-    whole, reduced = (solve("ORTHRDS2", "auto", early_stop=False, without=name) for name in ("nothing", part))
-    assert not np.array_equal(whole.x, reduced.x)
-
-
 def test_a_given_hessian_saves_gradients_and_a_wrong_one_is_corrected():
     H, target = np.diag(np.logspace(0, 4, 12)), np.arange(1.0, 13.0)
     problem = Problem("bowl", np.full(12, 5.0), gradient=lambda x: H @ (x - target))

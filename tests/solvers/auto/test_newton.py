@@ -189,7 +189,7 @@ def differenced(gradient, n, deviation, rounds, **limits):
             points.append(found.point().copy())
             found.add(it, gradient(found.point()) + deviation * rng.standard_normal(n))
         assert eigen.fit(found.directions, found.changes, found.noise, found.intervals)
-        eigen.write(found.P, np.ones(n), scales, noise.is_random, hessian)
+        eigen.write(found.P, scales, noise.is_random, hessian)
     return hessian, eigen, np.array(points)
 
 
@@ -249,29 +249,29 @@ def test_a_newton_step_is_rated_by_its_true_decrease(curvature, ratio, accepted,
     model.compare(here, trial, np.array([curvature - 1.0]), 1)
     assert model.test.ratio == pytest.approx(ratio)
     assert model.test.is_consistent == (curvature == 1.0)
-    assert model.trust.update(model.test, 1.0, True, False, False) == accepted
+    assert model.trust.update(model.test, 1.0, True, False) == accepted
     assert model.trust.radius == pytest.approx(radius)
 
 
 def test_batches_grow_within_the_noise_and_differences_take_at_most_half_the_samples():
     it, size, schedule, failed = iterate_at([0.0]), SampleSize(ALL), DifferenceSchedule(False, ALL), ModelTest(ALL)
-    assert [size.update(it, significance, True, 4, 800.0) for significance in (0.5, 100.0)] == [100, 50]
+    assert [size.update(it.budget, is_significant, 4, 800.0) for is_significant in (False, True)] == [100, 70]
     cost = 2 * 4 * schedule.batch_size(size.size, 4, 800.0)
     assert cost == 160
-    assert schedule.is_due(it, cost, failed, 800.0, True, False)
+    assert schedule.is_due(it, cost, failed, 800.0, True)
     schedule.after_differences(it, 800.0, False)
     schedule.after_step()
     it.k = cost - 1
-    assert not schedule.is_due(it, cost, failed, 800.0, True, False)
+    assert not schedule.is_due(it, cost, failed, 800.0, True)
     it.k += 1
-    assert schedule.is_due(it, cost, failed, 800.0, True, False)
+    assert schedule.is_due(it, cost, failed, 800.0, True)
 
 
-def test_tiny_steps_end_a_run_and_curvature_is_checked_once_at_each_point():
+def test_idle_steps_end_a_run_and_curvature_is_checked_once_at_each_point():
     stalls, termination, step = StallCounter(ALL), Termination(1, 0.0, 3, ALL), Step(0, 1)
     step.length, step.decrease = 1e-12, 1.0
     assert not stalls.makes_progress(step, 1.0)
-    step.length = 1e-10
+    step.length, step.decrease = 1.0, 1e-15
     assert stalls.makes_progress(step, 1.0)
     assert not all(stalls.makes_progress(step, 1.0) for _ in range(100))
     assert termination.wants_curvature_check()

@@ -22,8 +22,6 @@ class Heuristics(Record):
     noise_reset: bool = True  # The estimate of the noise starts again when that has fallen.
     reset_at_first_noise: bool = True  # The model is discarded when a problem proves to be noisy after all.
     least_batch_growth: bool = True  # The least batch grows until it shows the noise.
-    fast_batch_cut: bool = True  # Batches shrink faster after a highly significant step.
-    late_phase: bool = True  # The last quarter of a noisy run only refines its point.
     # The gradient.
     gradient_averaging: bool = True  # Batches from earlier iterates are averaged.
     recency_weights: bool = True  # Later ones count a little more.
@@ -34,7 +32,6 @@ class Heuristics(Record):
     interval_shortening: bool = True  # A difference is repeated if the gradient is nonlinear along it,
     interval_lengthening: bool = True  # or has hardly changed.
     weighted_symmetrization: bool = True  # The two measurements of an entry are weighted by their precisions.
-    curvature_at_bounds: bool = True  # A variable on a bound keeps its earlier curvature.
     negative_curvature: bool = True  # Steps leave a maximum or a saddle.
     bfgs_updates: bool = True  # Steps update B between differences,
     consistent_secants: bool = True  # also those that the Hessian's uncertainty explains,
@@ -50,19 +47,14 @@ class Heuristics(Record):
     # The step and its acceptance.
     multiplier_removal: bool = True  # The subproblem gets the reduced gradient, for precision.
     directional_test: bool = True  # The prediction is tested along the step too.
-    blow_up_test: bool = True  # A step after which the gradient is huge is rejected.
     noisy_acceptance: bool = True  # Within the noise, a step fails only if the gradient grows.
-    forced_acceptance: bool = True  # After several rejections within the noise, a step is accepted.
     gradual_shrinking: bool = True  # One noisy test shrinks the radius only so far.
-    idle_stop: bool = True  # Many steps that promise nothing count as no progress,
-    tiny_step_stop: bool = True  # and so do many tiny ones.
+    idle_stop: bool = True  # Many steps that promise nothing count as no progress.
 
     # The Newton algorithm for exact constraints.
     jacobian_scaling: bool = True  # If restoration fails, it is tried in scales from J.
     homotopy: bool = True  # The constraints are approached gradually if f is undefined at the nearest feasible point.
-    constraint_relaxation: bool = True  # Degenerate constraints get a margin,
-    relaxation_shrinking: bool = True  # which shrinks with their gradients,
-    relaxation_removal: bool = True  # and is dropped at the end if it is not needed.
+    constraint_relaxation: bool = True  # Degenerate constraints get a margin.
     repeated_corrections: bool = True  # A second-order correction goes on while it converges.
     feasibility_steps: bool = True  # From an infeasible point, a step that lowers the violation is accepted.
     stall_confirmation: bool = True  # A run that stalls draws more samples before it ends as one without noise.
@@ -70,17 +62,14 @@ class Heuristics(Record):
 
     # The Newton algorithm for sampled constraints.
     rank_truncation: bool = True  # Singular values of J that noise explains are removed.
-    least_noisy_multipliers: bool = True  # Redundant rows share their multipliers by their noise.
     hessian_coupling: bool = True  # Normal steps change the predicted gradient.
     noise_damping: bool = True  # Normal steps are damped by the noise of c.
     screening: bool = True  # A trial point's first samples correct or reject it.
     rejected_samples: bool = True  # Samples at a rejected point update the estimates.
     innovation_test: bool = True  # The estimate of c starts again when a batch contradicts it,
-    jacobian_change_test: bool = True  # and so does that of J,
-    constraint_noise_reset: bool = True  # and that of the noise when it has fallen.
+    jacobian_change_test: bool = True  # and so does that of J.
     scale_growth_at_restart: bool = True  # A restart of the feasibility phase raises the scales.
     repeated_restoration: bool = True  # The feasibility phase resumes when the iterates have left the constraints.
-    working_set_release: bool = True  # A normal step that falls short is tried without the working set.
     growing_least_batch: bool = True  # Batches grow with the run even if the gradient has no noise.
     longer_final_phase: bool = True  # The final phase is longer where c is poorly known.
 
@@ -92,14 +81,11 @@ class Heuristics(Record):
     momentum_restarts: bool = True  # Momentum that points uphill is dropped.
     carried_multipliers: bool = True  # The blocked part of a step is added to the next.
     zigzag_detection: bool = True  # Jumping between working sets cuts the step size.
-    drift_control: bool = True  # A long second-order correction shrinks the radius.
     gradient_jump_test: bool = True  # A step backtracks from a sudden large gradient.
-    fraction_to_boundary: bool = True  # Steps keep off a bound on which the gradient is not finite.
 
     # The sampled gradient algorithm.
     control_variate: bool = True  # The error of the mean J is cancelled in the gradient.
     mean_jacobian_reset: bool = True  # That mean starts again when a batch contradicts it.
-    feasibility_first: bool = True  # Far from the constraints, only normal steps are taken.
     final_newton_steps: bool = True  # Exact rows are met exactly at the end.
 
 

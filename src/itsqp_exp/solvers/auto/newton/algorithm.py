@@ -63,10 +63,10 @@ class Newton(Record):
         if model.differences_are_due(it, dimension) and self.begin_differences(it, dimension):  # Line 8
             return
         self.second_order_correction(it)  # Line 9
-        significance = model.significance(self.here.x, norm(model.g * it.x))  # Line 10
+        model.test_significance(self.here.x, norm(model.g * it.x))  # Line 10
         self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s
         if self.goes_on(it, dimension):
-            self.request(TRIAL, self.trial.x, model.next_sample_size(it, significance, dimension))  # Line 11
+            self.request(TRIAL, self.trial.x, model.next_sample_size(it, dimension))  # Line 11
 
     @compiled_once
     def test_trial_point(self, it: Iterate) -> None:
@@ -78,7 +78,7 @@ class Newton(Record):
             return
         gradient = model.compare(here, trial, batch.mean(), batch.count)  # Line 3
         model.update_hessian(trial.x, gradient)  # Line 4
-        if self.accepts(it):  # Line 5
+        if self.accepts():  # Line 5
             model.add_to_average(trial, batch.mean(), batch.count)  # Line 6
             self.move(it)
 
@@ -154,10 +154,10 @@ class Newton(Record):
         if not (model.rescale_from_undefined(it, self.here, self.batch) or is_homotopy_step):
             model.trust.shrink_from_undefined(length)
 
-    def accepts(self, it: Iterate) -> bool:
+    def accepts(self) -> bool:
         """From an infeasible point, also a step that only lowers the violation."""
         model, here, radius = self.model, self.here, self.model.trust.radius
-        if model.accepts(it):
+        if model.accepts():
             return True
         is_nearer = here.is_infeasible() and self.trial.violation < const.LOWER_VIOLATION * here.violation
         if is_nearer and self.uses.feasibility_steps and self.relaxation.is_homotopy():
@@ -219,9 +219,6 @@ class Newton(Record):
             self.request(DIFFERENCE, differences.point(), differences.batch_size)
             return False
         model.end_differences(it)
-        if self.relaxation.has_degenerate_rows() and self.uses.relaxation_shrinking:
-            self.relaxation.shrink(self.restoration.row_sizes(it, self.here, self.starts))
-            self.restoration.update_distance(it, self.here)
         return True
 
     @compiled_once

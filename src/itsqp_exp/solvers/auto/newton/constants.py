@@ -80,7 +80,6 @@ LEAST_PROXIMAL_SHARE = 1e-5  # It keeps at least this share of its proximal term
 # relaxation.py
 DEGENERATE_MULTIPLIER = 1e6  # A row is degenerate if its multiplier times its size exceeds the gradient by this factor.
 RELAXATION = 1e-10  # Its margin is this share of its size: far above rounding, far below any test for feasibility.
-RELAXATION_SHRINK = 0.1  # A margin follows its row's size once that has fallen to this share.
 FIRST_HOMOTOPY_STEP = 0.5  # The share of the violation that a homotopy removes at first,
 HOMOTOPY_GROWTH, HOMOTOPY_CUT = 2.0, 0.25  # its factors after a success and a failure,
 LEAST_HOMOTOPY_STEP = 1e-9  # and its least value.
@@ -94,7 +93,6 @@ CORRECTION_ROUNDS = 5  # With an inexact Jacobian convergence is linear, and a c
 CORRECTION_RATE = 0.01  # while each leaves less than this share.
 LONGEST_CORRECTION = 0.5  # Of its step. Beyond that, the linearization has said little about where the step ends.
 ROW_CURVATURE_STEP = 0.01  # A row's size includes its curvature, measured over this distance.
-NEEDLESS_RELAXATION = 1e-7  # Margins are dropped at the end if that moves the point by less than this.
 
 # sample_size.py
 LEAST_BATCH = 2.0  # Two samples show the noise.
@@ -102,10 +100,8 @@ BATCH_SHARE = 0.125  # A batch within the noise is this share of the average's s
 BATCH_SHARE_BY_DIMENSION = 2.0  # or this over the null space's dimension if less: many directions need many steps.
 FEWEST_BATCHES = 32.0  # The budget holds at least this many batches,
 FEWEST_LEAST_BATCHES = 100.0  # and this many of the least size.
-BATCH_CUT = 0.7  # Batches shrink by this factor while steps are significant,
-FAST_BATCH_CUT, HIGHLY_SIGNIFICANT = 0.5, 4.0  # and by the first of these when they are so by the second.
+BATCH_CUT = 0.7  # Batches shrink by this factor while steps are significant.
 UNCERTAINTY_WEIGHT = 2.0  # Steps stay stable up to twice this many times the uncertain curvature.
-LATE = 0.75  # From this share of the budget, a run that has reached the noise only refines its point.
 DIFFERENCE_SHARE = 0.1  # Differences spend this share of the average's samples on each side,
 AFFORDABLE_SHARE = 0.25  # and at most this share of the samples that are left.
 REMEASURE_GROWTH = 4.0  # A consistent model gets a new Hessian when its samples have grown by this factor,
@@ -137,8 +133,9 @@ HOMOTOPY_RADIUS = 5.0  # A step that must meet the constraints may be this many 
 
 # termination.py
 ZERO_STEP = 1e-11  # A step that moves nothing.
-TINY_STEP, TINY_STEPS = 1e-9, 30  # So many steps in a row of this length end a run.
-# So do this many that promise less than this share of the terms of g'x, as on a set of minima with differenced g.
+TINY_STEP = 1e-9  # So short a step at a large gradient has stalled.
+# A run ends after this many steps in a row that promise less than this share of the terms of g'x, as on a set of minima
+# with differenced gradients.
 IDLE_STEPS, IDLE_DECREASE = 100, 1e-14
 NEW_POINT = 1e-7  # After a longer step, the point needs another check for negative curvature.
 STEEP = 10.0  # A reduced gradient is large at this many standard deviations,
@@ -156,10 +153,8 @@ ACCURATE = 0.1  # B needs no new differences while it predicts the gradient to t
 # The usual thresholds on the ratio of actual to predicted decrease: to accept, to keep the radius, and to enlarge it.
 ACCEPTABLE_RATIO, FAIR_RATIO, GOOD_RATIO = 0.05, 0.25, 0.7
 WILD_RATIO = -100.0  # Below this, f is far from quadratic along the step, which is no use as a secant.
-BLOWN_UP_GRADIENT = 1e12  # After such growth of the gradient's square, the trapezoidal rule says nothing.
-MAX_REJECTIONS = 3  # After this many in a row within the noise, the average is at fault and not the step.
-# The radius over the last step's length: after a rejected step, a poor one, a good one late in the run, and before.
-REJECTED_FACTOR, POOR_FACTOR, LATE_GROWTH, RADIUS_GROWTH = 0.3, 0.5, 1.3, 2.5
+# The radius over the last step's length: after a rejected step, a poor one and a good one.
+REJECTED_FACTOR, POOR_FACTOR, RADIUS_GROWTH = 0.3, 0.5, 2.5
 FIRST_RADIUS, MAX_RADIUS = 0.3, 1e3  # The first is for each variable.
-MIN_RADIUS, MIN_NOISY_RADIUS = 1e-14, 1e-10  # Near rounding error; with noise no shorter step can be judged.
 DEEPEST_NOISY_CUT = 0.3  # One noisy test leaves at least this share of the radius.
+MIN_RADIUS, MIN_NOISY_RADIUS = 1e-14, 1e-10  # Near rounding error; with noise no shorter step can be judged.

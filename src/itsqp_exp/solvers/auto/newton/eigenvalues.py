@@ -52,7 +52,7 @@ class Eigendecomposition(Record):
         return True
 
     @compiled_once
-    def write(self, P: Matrix, is_free: Vector, scales: Vector, is_random: bool, out: HessianModel) -> None:
+    def write(self, P: Matrix, scales: Vector, is_random: bool, out: HessianModel) -> None:
         """B gets the eigenvalues less their uncertainties, and U those. P projects onto the null space."""
         values, uncertainties = self.values[: self.count], self.uncertainties[: self.count]
         if not (is_random and self.uses.eigenvalue_uncertainty):
@@ -62,16 +62,15 @@ class Eigendecomposition(Record):
             values[i] = max(0.0, values[i] - uncertainties[i])
             least = uncertainties[i] if 0.0 < uncertainties[i] < least else least
         normal = max(geometric_mean(values), const.LEAST_NORMAL_CURVATURE * values.max()) if values.max() > 0.0 else 0.0
-        self.assemble(values, normal, P, is_free, scales, out.B)
-        self.assemble(uncertainties, least, P, is_free, scales, out.U)
+        self.assemble(values, normal, P, scales, out.B)
+        self.assemble(uncertainties, least, P, scales, out.U)
 
     @compiled_once
-    def assemble(self, values: Vector, normal: float, P: Matrix, is_free: Vector, scales: Vector, out: Matrix) -> None:
-        """Off the null space the curvature is `normal`, but a variable on a bound keeps what is known of it."""
+    def assemble(self, values: Vector, normal: float, P: Matrix, scales: Vector, out: Matrix) -> None:
+        """Off the null space the curvature is `normal`."""
         vectors = self.vectors[: self.count]
         matrix = (vectors * values.reshape((self.count, 1))).T.copy() @ vectors
         for j in range(scales.size):
             row = add_scaled(matrix[j], -normal, P[j], matrix[j])
-            known = (1.0 - is_free[j]) * out[j, j] * scales[j] ** 2 if self.uses.curvature_at_bounds else 0.0
-            row[j] += max(normal, known)
+            row[j] += normal
             divide(scaled(1.0 / scales[j], row, row), scales, out[j])

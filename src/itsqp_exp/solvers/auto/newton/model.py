@@ -5,7 +5,7 @@ The numbers of lines are those of the pseudocode in docs/auto.md.
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, divide, dot, fill, multiply, norm, norm_inf, rows_times
+from itsqp_exp.linalg.vectors import add_rows, add_scaled, copy, divide, dot, fill, norm, norm_inf, rows_times
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.auto.heuristics import Heuristics
 from itsqp_exp.solvers.auto.newton import constants as const
@@ -103,7 +103,7 @@ class QuadraticModel(Record):
         linear, predicted = step.decrease, step.decrease - 0.5 * dot(step.s, times(self.hessian.B, step.s))
         if self.follows_curvature:  # The added slope stood for the negative curvature, which B does not hold.
             linear, predicted = -dot(before, step.s), step.decrease
-        self.test.set_ratio(linear, dot(d, after - before), predicted, not here.is_infeasible())
+        self.test.set_ratio(linear, dot(d, after - before), predicted)
         return after
 
     @compiled_once
@@ -126,10 +126,9 @@ class QuadraticModel(Record):
         elif self.is_significant:
             self.proximal.weaken()
 
-    def accepts(self, it: Iterate) -> bool:
+    def accepts(self) -> bool:
         """Whether to move to the trial point. It updates the radius."""
-        is_late = self.sample_size.is_late(it)
-        return self.trust.update(self.test, self.step.length, self.is_significant, is_late, self.noise.is_random)
+        return self.trust.update(self.test, self.step.length, self.is_significant, self.noise.is_random)
 
     def add_to_average(self, trial: Point, g: Vector, count: int) -> None:
         if not (self.noise.is_random and self.uses.gradient_averaging):
@@ -219,8 +218,8 @@ class QuadraticModel(Record):
         return (2 if self.noise.is_random else 1) * dimension * self.difference_batch(dimension)
 
     def differences_are_due(self, it: Iterate, dimension: int) -> bool:
-        cost, is_late = self.difference_cost(dimension), self.sample_size.is_late(it)
-        return self.schedule.is_due(it, cost, self.test, self.average.count, self.noise.is_random, is_late)
+        cost = self.difference_cost(dimension)
+        return self.schedule.is_due(it, cost, self.test, self.average.count, self.noise.is_random)
 
     @compiled_once
     def begin_differences(self, it: Iterate, x: Vector, here: Point, working_set: Vector, dimension: int) -> bool:
@@ -240,7 +239,7 @@ class QuadraticModel(Record):
     def end_differences(self, it: Iterate) -> None:
         found, eigen, r = self.differences, self.eigen, self.differences.count
         if eigen.fit(found.directions[:r], found.changes[:r], found.noise[:r], found.intervals[:r]):
-            eigen.write(found.P, found.null_space.active.free, found.scales, found.is_central, self.hessian)
+            eigen.write(found.P, found.scales, found.is_central, self.hessian)
             self.average.coupling.fit(found.directions[:r], found.changes[:r], found.P, found.scales)
             self.negative_curvature = eigen.negative_curvature if self.uses.negative_curvature else 0.0
         has_low_noise = self.uses.low_noise_directions and self.proximal.find_low_noise(eigen, self.scales, self.noise)
@@ -249,21 +248,19 @@ class QuadraticModel(Record):
     # Lines 10 and 11: whether the step is worth taking, and its sample size.
 
     @compiled_once
-    def significance(self, x: Vector, magnitude: float) -> float:
-        """The step's decrease, over what noise or rounding error alone could promise. Call it once for each step."""
-        step, noise, count, found = self.step, self.noise, self.average.count, 0.0
-        self.negative_curvature = 0.0
+    def test_significance(self, x: Vector, magnitude: float) -> None:
+        """Whether the step promises more than noise or rounding error alone could. Call it once for each step."""
+        step, noise, count = self.step, self.noise, self.average.count
+        self.negative_curvature, self.is_significant = 0.0, False
         if self.stalls.makes_progress(step, magnitude):
             by_noise = max(
                 self.subproblem.decrease_by_noise(self.hessian, noise, const.SIGNIFICANT) / count,
                 const.SIGNIFICANT * noise.deviation_along(step.s) / np.sqrt(count),
             )
-            rounding = self.rounding_errors(x)
-            found = step.decrease / (by_noise + const.SIGNIFICANT * norm(multiply(step.s, rounding, rounding)) + 1e-200)
-        self.is_significant = found > 1.0
-        return float(found)
+            by_rounding = const.SIGNIFICANT * norm(step.s * self.rounding_errors(x))
+            self.is_significant = step.decrease > by_noise + by_rounding + 1e-200
 
-    def next_sample_size(self, it: Iterate, significance: float, dimension: int) -> int:
+    def next_sample_size(self, it: Iterate, dimension: int) -> int:
         if not self.noise.is_random:
             return 1
-        return self.sample_size.update(it, significance, self.test.is_consistent, dimension, self.average.count)
+        return self.sample_size.update(it.budget, self.is_significant, dimension, self.average.count)

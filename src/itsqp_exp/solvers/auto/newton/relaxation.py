@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import norm
 from itsqp_exp.native.record import Record, Vector
 from itsqp_exp.solvers.auto.newton import constants as const
 from itsqp_exp.solvers.auto.newton.point import Point
@@ -44,9 +43,6 @@ class Relaxation(Record):
         else:
             self.homotopy_step = min(1.0, const.HOMOTOPY_GROWTH * self.homotopy_step)
 
-    def has_degenerate_rows(self) -> bool:
-        return norm(self.margins) > 0.0 and not self.is_homotopy()
-
     def relax_degenerate_rows(self, y: Vector, row_sizes: Vector, gradient_norm: float) -> bool:
         """Those whose multipliers have blown up beside the gradient. False if there is no new one."""
         found = False
@@ -57,9 +53,3 @@ class Relaxation(Record):
             ):
                 self.margins[i], found = const.RELAXATION * row_sizes[i], True
         return found
-
-    def shrink(self, row_sizes: Vector) -> None:
-        """The margins of rows that have become much smaller since they were relaxed."""
-        for i in range(row_sizes.size):
-            if 0.0 < const.RELAXATION * row_sizes[i] < const.RELAXATION_SHRINK * self.margins[i]:
-                self.margins[i] = const.RELAXATION * row_sizes[i]

@@ -5,7 +5,7 @@ They evaluate only the constraints, and so cost no samples.
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, divide, fill, multiply, norm
+from itsqp_exp.linalg.vectors import add_scaled, copy, divide, multiply, norm
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.auto.heuristics import Heuristics
 from itsqp_exp.solvers.auto.newton import constants as const
@@ -103,13 +103,6 @@ class Restoration(Record):
 
     @compiled_once
     def finish(self, it: Iterate) -> None:
-        """Move `it.x` onto the constraints; without their margins, if that hardly moves it."""
-        solver, exact = self.solver, self.spare.x
-        solver.free_working_set(it)
-        solver.restore(it, it.x, np.sqrt(it.n), const.LAST_RESTORATION_STEPS)
-        if norm(self.margins) > 0.0 and self.uses.relaxation_removal:
-            fill(0.0, self.margins)
-            solver.free_working_set(it)
-            solver.restore(it, copy(it.x, exact), np.sqrt(it.n), const.LAST_RESTORATION_STEPS)
-            if solver.length(add_scaled(exact, -1.0, it.x, self.work)) <= const.NEEDLESS_RELAXATION:
-                copy(exact, it.x)
+        """Move `it.x` onto the constraints, within their margins."""
+        self.solver.free_working_set(it)
+        self.solver.restore(it, it.x, np.sqrt(it.n), const.LAST_RESTORATION_STEPS)

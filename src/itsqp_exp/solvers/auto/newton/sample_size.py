@@ -26,7 +26,7 @@ class SampleSize(Record):
     """
 
     def __init__(self, uses: Heuristics) -> None:
-        self.size, self.least, self.has_reached_noise, self.uses = const.LEAST_BATCH, const.LEAST_BATCH, False, uses
+        self.size, self.least, self.uses = const.LEAST_BATCH, const.LEAST_BATCH, uses
 
     def raise_least(self, budget: int) -> None:
         """After a batch too small to show the noise, as of an indicator or a rare event."""
@@ -34,19 +34,14 @@ class SampleSize(Record):
             self.least = max(self.least, min(2.0 * self.least, budget / const.FEWEST_LEAST_BATCHES))
             self.size = max(self.size, self.least)
 
-    def is_late(self, it: Iterate) -> bool:
-        return self.has_reached_noise and it.k > const.LATE * it.budget and self.uses.late_phase
-
-    def update(self, it: Iterate, significance: float, is_consistent: bool, dimension: int, averaged: float) -> int:
+    def update(self, budget: int, is_significant: bool, dimension: int, averaged: float) -> int:
         """The next batch's size. `averaged` is the number of samples in the gradient average."""
-        if significance > 1.0 and not (is_consistent and self.is_late(it)):
-            is_fast = significance > const.HIGHLY_SIGNIFICANT and self.uses.fast_batch_cut
-            self.size = max(self.least, self.size * (const.FAST_BATCH_CUT if is_fast else const.BATCH_CUT))
+        if is_significant:
+            self.size = max(self.least, self.size * const.BATCH_CUT)
         else:
             share = batch_share(dimension)
             grown = max(self.size / (1.0 - share * 2.0 / 3.0), share * averaged)
-            self.size = min(max(const.LEAST_BATCH, it.budget / const.FEWEST_BATCHES), grown)
-            self.has_reached_noise = True
+            self.size = min(max(const.LEAST_BATCH, budget / const.FEWEST_BATCHES), grown)
         return int(self.size)
 
 
@@ -66,12 +61,12 @@ class DifferenceSchedule(Record):
     def can_afford(self, it: Iterate, cost: int) -> bool:
         return not self.is_fresh and 0 < cost <= const.AFFORDABLE_SHARE * (it.budget - it.k)
 
-    def is_due(self, it: Iterate, cost: int, test: ModelTest, averaged: float, is_random: bool, is_late: bool) -> bool:
+    def is_due(self, it: Iterate, cost: int, test: ModelTest, averaged: float, is_random: bool) -> bool:
         """When the model has failed, or when more samples allow a more precise Hessian."""
         if not self.can_afford(it, cost) or it.k - self.last_step < cost:
             return False
         if not (test.is_consistent and is_random):
-            return not test.is_accurate and not is_late
+            return not test.is_accurate
         growth = const.LOW_NOISE_REMEASURE_GROWTH if self.has_low_noise else const.REMEASURE_GROWTH
         last = const.LOW_NOISE_LAST_REMEASURE if self.has_low_noise else const.LAST_REMEASURE
         return growth * self.last_averaged < averaged < last * it.budget and self.uses.remeasurement

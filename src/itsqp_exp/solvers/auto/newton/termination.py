@@ -11,16 +11,15 @@ from itsqp_exp.solvers.auto.newton.subproblem import Step
 
 
 class StallCounter(Record):
-    """Counts the steps in a row that were tiny, and those that promised nothing."""
+    """Counts the steps in a row that promised nothing."""
 
     def __init__(self, uses: Heuristics) -> None:
-        self.tiny, self.idle, self.uses = 0, 0, uses
+        self.idle, self.uses = 0, uses
 
     def makes_progress(self, step: Step, magnitude: float) -> bool:
         """Call it once for each step. `magnitude` is that of the terms of g'x."""
         self.idle = self.idle + 1 if step.decrease < const.IDLE_DECREASE * magnitude and self.uses.idle_stop else 0
-        self.tiny = self.tiny + 1 if step.length < const.TINY_STEP and self.uses.tiny_step_stop else 0
-        return step.length > const.ZERO_STEP and self.tiny < const.TINY_STEPS and self.idle < const.IDLE_STEPS
+        return step.length > const.ZERO_STEP and self.idle < const.IDLE_STEPS
 
 
 class Termination(Record):

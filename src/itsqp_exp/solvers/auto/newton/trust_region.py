@@ -26,7 +26,7 @@ class ModelTest(Record):
     """
 
     def __init__(self, uses: Heuristics) -> None:
-        self.uses, self.variance, self.has_blown_up = uses, 0.0, False
+        self.uses, self.variance = uses, 0.0
         self.reset()
 
     def reset(self, is_accurate: bool = False) -> None:
@@ -47,11 +47,9 @@ class ModelTest(Record):
             self.misfit = max(self.misfit, (dot(d, error) / (by_noise + abs(dot(d, allowance)) + 1e-150)) ** 2)
         self.is_consistent, self.is_accurate = self.misfit <= 1.0, missed <= const.ACCURATE**2 * old
         self.is_worse, self.is_stiffer = new > old + chance, dot(d, error) > 0.0
-        self.has_blown_up = self.is_worse and old + chance > 0.0 and not new < const.BLOWN_UP_GRADIENT * (old + chance)
 
-    def set_ratio(self, linear: float, slope_change: float, predicted: float, is_feasible: bool) -> None:
-        """After `compare`; `linear` is the decrease to first order."""
-        slope_change = np.inf if self.has_blown_up and is_feasible and self.uses.blow_up_test else slope_change
+    def set_ratio(self, linear: float, slope_change: float, predicted: float) -> None:
+        """`linear` is the decrease to first order, and `slope_change` that of the slope along the step."""
         self.ratio = (linear - 0.5 * slope_change) / max(1e-300, predicted)
 
     def is_good_secant(self) -> bool:
@@ -60,40 +58,34 @@ class ModelTest(Record):
 
 
 class TrustRadius(Record):
-    """The radius, and the rejections in a row that noise may have caused."""
-
     def __init__(self, n: int, uses: Heuristics) -> None:
         self.uses = uses
         self.reset(n)
 
     def reset(self, n: int) -> None:
-        self.radius, self.rejections = const.FIRST_RADIUS * float(np.sqrt(n)), 0
+        self.radius = const.FIRST_RADIUS * float(np.sqrt(n))
 
     def set(self, radius: float) -> None:
         self.radius = radius
 
-    def update(self, test: ModelTest, length: float, is_significant: bool, is_late: bool, is_random: bool) -> bool:
+    def update(self, test: ModelTest, length: float, is_significant: bool, is_random: bool) -> bool:
         """True if a step of this length is accepted.
 
-        The ratio means little where the predicted decrease is not significant, or late in a noisy run. There a step
-        fails only if it has made the gradient larger.
+        The ratio means little where the predicted decrease is within the noise. There a step fails only if it has made
+        the gradient larger.
         """
-        is_noisy = is_late or (is_random and not is_significant)
         if test.is_consistent:
-            accepted, is_poor = True, False
-        elif is_noisy and self.uses.noisy_acceptance:
-            is_harmful = test.is_worse and test.misfit > const.CLEAR_MISFIT
-            accepted = not is_harmful and (test.ratio > const.ACCEPTABLE_RATIO or not is_significant)
-            is_poor = test.is_worse and (test.is_stiffer or is_late)
+            is_accepted, is_poor = True, False
+        elif is_random and not is_significant and self.uses.noisy_acceptance:
+            is_accepted = not (test.is_worse and test.misfit > const.CLEAR_MISFIT)
+            is_poor = test.is_worse and test.is_stiffer
         else:
-            accepted, is_poor = test.ratio > const.ACCEPTABLE_RATIO, test.ratio < const.FAIR_RATIO
-        if length > 0.0 and (is_poor or not accepted):
-            self.shrink((const.POOR_FACTOR if accepted and not is_late else const.REJECTED_FACTOR) * length, is_random)
+            is_accepted, is_poor = test.ratio > const.ACCEPTABLE_RATIO, test.ratio < const.FAIR_RATIO
+        if length > 0.0 and (is_poor or not is_accepted):
+            self.shrink((const.POOR_FACTOR if is_accepted else const.REJECTED_FACTOR) * length, is_random)
         elif is_significant and (test.is_consistent or test.ratio > const.GOOD_RATIO):
-            growth = const.LATE_GROWTH if is_late else const.RADIUS_GROWTH
-            self.radius = min(const.MAX_RADIUS, max(self.radius, growth * length))
-        self.rejections = self.rejections + 1 if is_noisy and not accepted else 0
-        return accepted or (self.rejections >= const.MAX_REJECTIONS and self.uses.forced_acceptance)
+            self.radius = min(const.MAX_RADIUS, max(self.radius, const.RADIUS_GROWTH * length))
+        return is_accepted
 
     def shrink(self, radius: float, is_random: bool) -> None:
         """`is_random` if the reason is a noisy test."""

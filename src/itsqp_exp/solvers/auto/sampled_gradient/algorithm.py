@@ -113,11 +113,9 @@ class SampledGradient(Record):
         return z
 
     def place_trial_point(self, it: Iterate, z: Vector, size: float) -> None:
-        """Add a normal step to z. Far from the constraints, that alone is taken."""
+        """Add a normal step to z."""
         d = self.project(it, self.means.c, z, const.NORMAL_DAMPING, self.d)
-        is_far = norm(add_scaled(d, -1.0, z, self.v)) > const.LONG_NORMAL_STEP * MAX_RADIUS * size
-        if is_far and self.uses.feasibility_first:
-            self.project(it, self.means.c, fill(0.0, self.velocity), const.NORMAL_DAMPING, d)
+        add_scaled(d, -1.0, z, self.v)
         self.alpha = min(1.0, 2.0 * MAX_RADIUS * size / (norm(d) + TINY))
         copy(it.region.inside(add_scaled(it.x, self.alpha, d, self.trial)), self.trial)
         it.trial_J.times(add_scaled(self.trial, -1.0, it.x, d), self.slopes)

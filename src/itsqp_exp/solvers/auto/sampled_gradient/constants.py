@@ -11,6 +11,5 @@ LEAST_DAMPING, MOST_DAMPING = 1e-3, 1.0
 # That damping over the noise left in the mean J: along the constraints, and toward them, where the same error would
 # push each step the same way.
 TANGENTIAL_DAMPING, NORMAL_DAMPING = 10.0, 60.0
-LONG_NORMAL_STEP = 0.5  # No tangential step is taken while the normal step is this share of the largest radius.
 FINAL_NEWTON_STEPS = 4  # On the exact rows, at the end. From a near point they reach rounding error.
 BACKTRACK, MAX_BACKTRACKS = 0.25, 30  # From a point where a function is not finite, down to rounding error.

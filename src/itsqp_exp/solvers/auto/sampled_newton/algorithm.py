@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, fill, norm, norm_inf
+from itsqp_exp.linalg.vectors import add_scaled, copy, fill, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.auto.heuristics import Heuristics
 from itsqp_exp.solvers.auto.newton.batch import Batch, initial_size
@@ -81,9 +81,9 @@ class SampledNewton(Record):
         dimension = self.solve_subproblem(it)  # Line 7
         if model.differences_are_due(it, dimension) and self.begin_differences(it, dimension):  # Line 8
             return
-        significance = model.significance(self.here.x, 0.0)  # Line 9
+        model.test_significance(self.here.x, 0.0)  # Line 9
         self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s
-        self.request_trial_point(it, model.next_sample_size(it, significance, dimension))  # Line 10
+        self.request_trial_point(it, model.next_sample_size(it, dimension))  # Line 10
 
     def take_batch(self, it: Iterate) -> bool:
         """True if a new step is to follow."""
@@ -118,7 +118,7 @@ class SampledNewton(Record):
             return
         gradient = model.compare(self.here, trial, batch.mean(), batch.count)  # Line 3
         model.update_hessian(trial.x, gradient)  # Line 4
-        if model.accepts(it):  # Line 5
+        if model.accepts():  # Line 5
             model.add_to_average(trial, batch.mean(), batch.count)  # Line 6
             self.move(it)
         else:
@@ -210,9 +210,6 @@ class SampledNewton(Record):
         normal, trust = self.normal, self.model.trust
         normal.fix_working_set(it, self.working_set)
         normal.compute(self.estimate, 0.0, max(const.NORMAL_RADIUS, trust.radius))
-        if it.has_limits and normal.is_violated and normal.falls_short() and self.uses.working_set_release:
-            normal.fix_working_set(it, fill(0.0, self.working_set))  # It may stand in another constraint's way.
-            normal.compute(self.estimate, 0.0, max(const.NORMAL_RADIUS, trust.radius))
         normal.write_end(self.here)
         self.gap = min(const.NORMAL_RADIUS, normal.gap())
         self.is_infeasible = normal.is_violated and normal.gap() > const.NORMAL_RADIUS
@@ -226,8 +223,6 @@ class SampledNewton(Record):
         if model.is_stalled(self.here) and model.has_blown_up():
             model.reset_hessian(False)
             model.compute_step(it, self.here, self.no_relaxation, weight)
-        if self.uses.least_noisy_multipliers:
-            self.normal.rank.least_noisy_multipliers(model.step.y, norm(model.average.g * self.scales))
         return model.null_space.dimension
 
     @compiled_once

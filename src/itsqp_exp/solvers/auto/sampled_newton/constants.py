@@ -19,18 +19,12 @@ VALUE_SHARE = 0.15  # and brings the samples behind each value up to this share,
 LEAST_BATCH, LARGEST_BATCH_SHARE = 3, 0.003  # A batch grows after each failure, up to this share of the budget.
 PHASE_SHARE, ATTEMPT_SHARE = 0.25, 0.08  # Of the budget: the most for all attempts, and for one.
 NEARLY_FEASIBLE = 1e-4  # A normal step this short is left to the main loop.
-STALLED_GAIN, MAX_STALLS = (
-    1e-2,
-    12,
-)  # An attempt ends once so many steps in a row have each gained less than this share.
+MAX_STALLS = 12  # An attempt ends after this many steps in a row
+STALLED_GAIN = 1e-2  # that have each gained less than this share.
 RADIUS_FACTOR = 2.0  # After a good step and a bad one.
 
 # kalman.py
 NOISE_MEMORY = 60.0  # The most samples that earlier batches count for, since a variance changes with x.
-NOISE_DROP, NOISE_DROP_BATCH = (
-    0.01,
-    4,
-)  # A batch of so many, with a variance below this share, shows that it has fallen.
 # A squared innovation exceeds its variance by the first factor rarely, and by the second never. Between them, a long
 # mean is given up only if the move can explain the innovation: one false alarm would cost all its samples.
 RARE_INNOVATION, IMPOSSIBLE_INNOVATION = 12.0, 36.0
@@ -44,5 +38,4 @@ NOISE_STEP = 0.1  # Normal steps are damped where the values' noise alone would 
 FIRST_DAMPING, DAMPING_FACTOR, DAMPING_TRIALS = 1e-4, 4.0, 30  # As in Levenberg and Marquardt's method on exact values.
 LEAST_DAMPING = 1e-6  # Keeps dependent exact rows solvable.
 EXACT_ROW_DAMPING = 1e-3  # Exact rows get this share of the damping, so that no estimate pulls a point off them.
-SHORTFALL = 0.3  # A normal step falls short if it leaves this share of the distance.
 ROUNDING = 1e-11  # Of a distance.

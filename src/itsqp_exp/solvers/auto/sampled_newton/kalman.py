@@ -73,9 +73,6 @@ class KalmanFilter(Record):
         freedom, n = batch.count - 1.0, self.x.size
         c_squares, J_squares = batch.c_moments.sum_of_squares(), batch.J_moments.sum_of_squares()
         for i in range(self.c.size if freedom else 0):
-            has_fallen = 0.0 < c_squares[i] < const.NOISE_DROP * freedom * self.c_variance[i]
-            if batch.count >= const.NOISE_DROP_BATCH and has_fallen and self.uses.constraint_noise_reset:
-                self.weight[i] = min(self.weight[i], freedom)
             total = self.weight[i] + freedom
             of_value, of_row = self.c_variance[i : i + 1], self.J_variance[i]
             for variance, squares in ((of_value, c_squares[i : i + 1]), (of_row, J_squares[i * n : (i + 1) * n])):

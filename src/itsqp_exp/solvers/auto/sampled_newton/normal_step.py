@@ -87,10 +87,6 @@ class NormalStep(Record):
         add_scaled(estimate.c, 1.0, rows_times(estimate.J, self.p, self.c), self.c)
         return damping
 
-    def falls_short(self) -> bool:
-        """Whether much of the distance is left even to first order."""
-        return self.distance_of(self.c) > const.SHORTFALL * self.distance + self.distance_by_noise() + const.ROUNDING
-
     def write_end(self, out: Point) -> None:
         """The step's end, which counts as meeting its constraints."""
         m = self.c.size

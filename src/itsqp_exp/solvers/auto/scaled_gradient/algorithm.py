@@ -107,10 +107,10 @@ class ScaledGradient(Record):
             share *= const.BACKTRACK
             add_scaled(it.x, share, multiply(d, self.scales, self.work), self.trial)
             self.momentum.cone.forget_multipliers()
-        self.alpha *= share
+        self.alpha = share
 
     def correct(self, it: Iterate, length: float) -> bool:
-        """After a step of this length. `alpha` becomes the share of it that the constraints' curvature would allow."""
+        """After a step of this length. False if its end stays off the constraints."""
         solver, size = self.restoration, self.momentum.size
         copy(self.momentum.row_lengths(), solver.steps.lengths)
         before, after = solver.violation(it.c, False), solver.violation(it.constraints_at(self.trial, solver.c), False)
@@ -119,14 +119,10 @@ class ScaledGradient(Record):
             return True
         copy(self.trial, self.v)
         solver.solve(it, self.trial, size, const.CORRECTION_STEPS, False)
-        correction = solver.length(add_scaled(self.trial, -1.0, self.v, self.v))
-        drift = max(after - before, correction if before <= ALLOWED_DRIFT * length else 0.0)
+        add_scaled(self.trial, -1.0, self.v, self.v)
         self.needs_check, allowed = True, ALLOWED_DRIFT * length + NEAR_ROUNDING * size
         copy(self.momentum.row_lengths(), solver.steps.lengths)
-        if not solver.violation(solver.c, False) <= before + allowed:
-            return False
-        self.alpha = max(0.5, allowed / drift) if drift > allowed and self.uses.drift_control else 1.0
-        return True
+        return solver.violation(solver.c, False) <= before + allowed
 
     @compiled_once
     def test_trial_point(self, it: Iterate) -> None:
@@ -138,7 +134,7 @@ class ScaledGradient(Record):
         slope = norm(multiply(g, self.scales, self.work))
         may_jump = has_stepped and self.backtracks < const.JUMP_BACKTRACKS and self.uses.gradient_jump_test
         if (may_jump and slope > const.GRADIENT_JUMP * self.largest_gradient) or not self.is_defined(it, slope):
-            self.backtrack(it, g)
+            self.backtrack(it)
             return
         self.largest_gradient = max(slope, const.GRADIENT_MEMORY * self.largest_gradient)
         if has_stepped:
@@ -154,9 +150,7 @@ class ScaledGradient(Record):
             slope += norm(c) + norm(J.times(self.scales, self.restoration.other_c))
         return bool(np.isfinite(slope))
 
-    def backtrack(self, it: Iterate, g: Vector) -> None:
-        if self.uses.fraction_to_boundary:
-            self.momentum.cone.avoid_undefined_bounds(it, self.trial, g)
+    def backtrack(self, it: Iterate) -> None:
         self.momentum.cone.forget_multipliers()
         add_scaled(it.x, const.BACKTRACK, add_scaled(self.trial, -1.0, it.x, self.trial), self.trial)
         self.alpha, self.backtracks = const.BACKTRACK * self.alpha, self.backtracks + 1

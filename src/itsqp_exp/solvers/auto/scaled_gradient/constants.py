@@ -39,9 +39,6 @@ TEST_STEP = 1e-3  # Of |x|: the step that finds the working set and the multipli
 FIRST_STEP = 0.5  # In new scales, the step size starts at this over the typical curvature at most.
 LEAST_SLOPE, SMALL = 1e-8, 1e-100  # A projected gradient counts as at least this share of the whole, and this long.
 
-# tangent_cone.py
-FRACTION_TO_BOUNDARY = 0.5  # The share of its way that a variable may go to a bound on which g is not finite.
-
 # termination.py
 STATIONARY_STEPS, STATIONARY_STEP = 10, 1e-13  # Without noise: this many steps in a row are below this share of x,
 STATIONARY_GRADIENT = 1e-8  # and the projected gradient and the change in g below this share of the largest g.

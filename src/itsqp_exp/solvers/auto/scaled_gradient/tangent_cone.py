@@ -5,7 +5,6 @@ import numpy as np
 from itsqp_exp.linalg.qp.choice import polyhedron_for
 from itsqp_exp.linalg.vectors import add_scaled, clip, copy, divide, fill, multiply, scaled
 from itsqp_exp.native.record import Record, Vector, compiled_once
-from itsqp_exp.solvers.auto.scaled_gradient import constants as const
 from itsqp_exp.solvers.iterate import Iterate
 
 
@@ -21,7 +20,6 @@ class TangentCone(Record):
         self.qp = polyhedron_for(it.J, it.has_limits)
         self.scales, self.version = self.qp.scales, -1
         self.carried, self.most, self.least = np.zeros((3, it.m + it.n))
-        self.fractions = np.ones(it.n)  # Of the way to its bounds that each variable may go.
         self.c, self.z = np.zeros(it.m), np.zeros(it.n)
 
     def rescale(self, scales: Vector) -> None:
@@ -30,13 +28,11 @@ class TangentCone(Record):
 
     @compiled_once
     def linearize(self, it: Iterate) -> None:
-        qp, m = self.qp, it.m
+        qp = self.qp
         if self.version != it.J.version:
             self.version = it.J.version
             qp.load(it.J)
         qp.centre(clip(it.c, it.c_lower, it.c_upper, self.c), it.x, it.region.lower, it.region.upper)
-        multiply(qp.lower[m:], self.fractions, qp.lower[m:])
-        multiply(qp.upper[m:], self.fractions, qp.upper[m:])
 
     def project(self, z: Vector, out: Vector) -> Vector:
         return divide(self.qp.nearest(multiply(z, self.scales, self.z), out), self.scales, out)
@@ -64,9 +60,3 @@ class TangentCone(Record):
 
     def forget_multipliers(self) -> None:
         fill(0.0, self.carried)
-
-    @compiled_once
-    def avoid_undefined_bounds(self, it: Iterate, trial: Vector, g: Vector) -> None:
-        """From now on, keep off each bound that `trial` is on, if that entry of its g is not finite."""
-        for j in np.nonzero(((trial == it.x_lower) | (trial == it.x_upper)) & ~np.isfinite(g))[0]:
-            self.fractions[j] = const.FRACTION_TO_BOUNDARY
