@@ -1,5 +1,5 @@
 # @package _global_
-# The tuning-free method on fresh seeds: by noise, budget, size and units, and with each ingredient removed.
+# The tuning-free method on fresh seeds: by noise, budget, size and units, and with each metric.
 study: auto
 report: true
 early_stop: false
@@ -19,5 +19,3 @@ hydra:
       - { noise: "1e-4,1e-1", constraint_factor: "1e-3,1e3" }
       - { noise: "0,1e-4,1e-1", iterations: "100,1000" }
       - { noise: "0,1e-4,1e-1", seed: 200, variable_factor: "1,1e3", solver.metric: "diagonal,none" }
-      - { noise: "0,1e-4,1e-1", seed: 200, solver.without: "surveys,secants,doubt,pool,margins" }
-      - { noise: "0,1e-4,1e-1", seed: 200, variable_factor: 1e3, solver.without: units }

@@ -101,4 +101,4 @@ def test_presets_draw_their_sections(tmp_path):
     assert (slopes.slope < slopes["bound's slope"] + 0.15).all()
     assert len(pd.read_csv(figures / "inexact.csv")) == 13
     assert {"scale=true", "lipschitz_search=random"} <= set(pd.read_csv(figures / "sensitivity.csv").change)
-    assert pd.read_csv(figures / "auto.csv").case.str.contains("without=surveys").any()
+    assert pd.read_csv(figures / "auto.csv").case.str.contains("metric=diagonal").any()
