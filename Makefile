@@ -59,7 +59,7 @@ bench-million: .venv/.installed ## a million variables with bounds, beside IPOPT
 bench-networks: .venv/.installed-dev ## the PyTorch optimizer on networks, beside a penalty and Cooper
 	$(PY) benchmarks/networks.py --output "$(output_dir)/benchmarks/networks.csv" $(ARGS)
 
-ablation: .venv/.installed ## what each heuristic of auto earns
+ablation: .venv/.installed ## the effect of each heuristic of auto
 	$(PY) benchmarks/ablation.py --output "$(output_dir)/benchmarks/ablation" $(ARGS)
 
 examples: .venv/.installed-dev ## the applications, each with a picture

@@ -1,11 +1,10 @@
-"""What each heuristic of `auto` earns: the same runs with and without it, on the development halves of CUTEst.
+"""The effect of each heuristic of `auto`: the same runs with and without it, on the development halves of CUTEst.
 
 Finished parts are kept, so it can be stopped and started again. docs/auto.md explains the columns.
 """
 
 import argparse
 import logging
-import re
 import time
 from functools import cache, partial
 from pathlib import Path
@@ -17,7 +16,7 @@ from joblib import Parallel, delayed
 
 from itsqp_exp import Problem, list_problems, load_problem, solve
 from itsqp_exp.solvers import auto
-from itsqp_exp.solvers.auto.heuristics import NAMES
+from itsqp_exp.solvers.auto.heuristics import BY_ALGORITHM
 from itsqp_exp.sources.fingerprint import method_version
 
 NOTHING = "nothing"
@@ -54,31 +53,20 @@ class Suite(NamedTuple):
     sets: tuple[str, ...]
     max_n: int
     seeds: list[dict[str, Any]]
-    sources: str  # The files whose heuristics it tries.
     parameters: tuple[str, ...] = ()
 
 
 FOUR = ("cutest", "cutest_equations", "cutest_inequalities", "cutest_bounds")
 CONSTRAINED = ("cutest", "cutest_redundant", "cutest_inequalities")
-SHARED = r"newton/(?!algorithm|restoration)"
 STEPS = ("stability", "momentum")
 SUITES = {
-    "newton": Suite("learned", FOUR, 50, EXACT, "newton/"),
-    "newton_other_noise": Suite("learned", (FOUR[0], *FOUR[2:]), 15, OTHER_NOISE, "newton/"),
-    "scaled_gradient": Suite("diagonal", FOUR, 10, EXACT, "scaled_gradient/", (*STEPS, "averaging", "equilibration")),
-    "sampled_newton": Suite("learned", CONSTRAINED, 10, SAMPLED, f"sampled_newton/|{SHARED}"),
-    "sampled_gradient": Suite("none", CONSTRAINED, 10, SAMPLED, "sampled_gradient/", STEPS),
-    "projected_gradient": Suite(
-        "none", FOUR[:2], 50, GIVEN_SCALES, "projected_gradient/", (*STEPS, "averaging", "dogleg")
-    ),
+    "newton": Suite("learned", FOUR, 50, EXACT),
+    "newton_other_noise": Suite("learned", (FOUR[0], *FOUR[2:]), 15, OTHER_NOISE),
+    "scaled_gradient": Suite("diagonal", FOUR, 10, EXACT, (*STEPS, "averaging", "equilibration")),
+    "sampled_newton": Suite("learned", CONSTRAINED, 10, SAMPLED),
+    "sampled_gradient": Suite("none", CONSTRAINED, 10, SAMPLED, STEPS),
+    "projected_gradient": Suite("none", FOUR[:2], 50, GIVEN_SCALES, (*STEPS, "averaging", "dogleg")),
 }
-
-
-def heuristics_of(suite: Suite) -> list[str]:
-    folder = Path(auto.__file__).parent
-    files = [file for file in folder.rglob("*.py") if re.match(suite.sources, file.relative_to(folder).as_posix())]
-    used = {name for file in files for name in re.findall(r"uses\.(\w+)", file.read_text())}
-    return [*(name for name in NAMES if name in used), *suite.parameters]
 
 
 @cache
@@ -133,7 +121,7 @@ def compare(whole: pd.DataFrame, reduced: pd.DataFrame) -> dict[str, Any]:
     lost, both = whole.solved.astype(int) - reduced.solved, whole.solved & reduced.solved
     by_problem = lost.groupby(["set", "problem"]).sum()
     errors = np.log(reduced.error.clip(lower=1e-2) / whole.error.clip(lower=1e-2))[both & whole.is_noisy]
-    samples = np.log(reduced.samples / whole.samples)[both & ~whole.is_noisy]
+    samples = np.log(reduced.samples.clip(lower=1) / whole.samples.clip(lower=1))[both & ~whole.is_noisy]
     (_, of_lost), (error, of_error), (cost, of_cost) = map(mean_and_score, (lost, errors, samples))
     rise = ((reduced.objective - whole.objective) / whole.objective.abs().clip(lower=1.0))[both]
     worse = np.sign(rise) * (rise.abs() > OTHER_MINIMUM)
@@ -145,6 +133,7 @@ def compare(whole: pd.DataFrame, reduced: pd.DataFrame) -> dict[str, Any]:
         "objective": mean_and_score(worse)[1],
         "a problem": SIGNIFICANT * decisive,
     }
+    reasons["only losses"] = SIGNIFICANT * ((lost > 0).sum() >= 2 and not (lost < 0).any())
     return {
         "runs changed": int((whole.error.fillna(-1) != reduced.error.fillna(-1)).sum()),
         "lost": int((lost > 0).sum()),
@@ -153,7 +142,7 @@ def compare(whole: pd.DataFrame, reduced: pd.DataFrame) -> dict[str, Any]:
         "error": np.exp(error),
         "samples": np.exp(cost),
         "worse f": int(worse.sum()),
-        "earns": ", ".join(reason for reason, score in reasons.items() if score >= SIGNIFICANT),
+        "helps": ", ".join(reason for reason, score in reasons.items() if score >= SIGNIFICANT),
     }
 
 
@@ -169,7 +158,7 @@ def main() -> None:
     for algorithm in arguments.algorithms:
         suite, folder = SUITES[algorithm], arguments.output / method_version(auto.Auto) / algorithm
         problems = kept(folder / "problems.parquet", partial(quick_problems, suite))
-        names = arguments.without or heuristics_of(suite)
+        names = arguments.without or [*BY_ALGORITHM[algorithm.removesuffix("_other_noise")], *suite.parameters]
         whole, *reduced = Parallel(arguments.jobs)(
             delayed(runs)(suite, problems, name, folder) for name in [NOTHING, *names]
         )

@@ -109,9 +109,9 @@ class Iterate(Record):
         self._oracle.mean_gradient(self._argument(x, out), batch, self.rng, self._work, out)
         return self._keep(out, 1)
 
-    def _keep(self, g: Vector, worth: int) -> Vector:
-        if self._keeps_gradient and worth >= self._has_gradient:
-            self._has_gradient = worth
+    def _keep(self, g: Vector, priority: int) -> Vector:
+        if self._keeps_gradient and priority >= self._has_gradient:
+            self._has_gradient = priority
             copy(g, self._gradient)
         return g
 

@@ -38,7 +38,8 @@ TOO_COARSE = Diagnosis(
 
 
 def without_noise(is_tuning_free: bool) -> Diagnosis:
-    advice = " If it is rare, raise options['confirmations'] to ten times the samples between events." * is_tuning_free
+    advice = " If it is rare, raise auto's options['confirmations'] to ten times the samples between events."
+    advice *= is_tuning_free
     return Diagnosis(
         CONVERGED.status, f"The point is feasible, and stationary to the tolerance. No noise showed.{advice}"
     )

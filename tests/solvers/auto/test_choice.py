@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from itsqp_exp import Problem, solve
+from itsqp_exp import InputError, Problem, solve
 
 
 def bowl(n, **more):
@@ -18,7 +18,6 @@ def bowl(n, **more):
         (bowl(3), {"constraint_noise": 0.1}, "sampled_newton", None),
         (bowl(301), {"constraint_noise": 0.1}, "sampled_gradient", None),
         (bowl(3), {"metric": "none", "beta": 2.0}, "projected_gradient", None),
-        (bowl(3), {"metric": "learned", "beta": 2.0}, "newton", None),
         (bowl(301), {"beta": 2.0}, "scaled_gradient", None),
         (bowl(3), {"beta": 1.0001}, "projected_gradient", "beta=1.0001"),
         (bowl(3, x_lower=0.0), {"momentum": False, "beta": 2.0}, "scaled_gradient", "beta=2.0 and momentum=False"),
@@ -32,6 +31,28 @@ def test_the_algorithm_is_named_with_a_notice_where_an_option_changed_it(problem
     assert outcome.message.partition(" in unscaled")[0] == (
         f"Because of {cause}, auto runs {algorithm}" if cause else ""
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "algorithm", "ignored"),
+    [
+        ({"metric": "learned"}, "newton", {"beta": 50.0, "momentum": False}),
+        ({"metric": "none"}, "projected_gradient", {"tol": 0.5, "without": "bfgs_updates"}),
+        ({"metric": "diagonal"}, "scaled_gradient", {"dogleg": False, "confirmations": 9}),
+        ({"constraint_noise": 0.1}, "sampled_newton", {"tol": 0.5, "without": "homotopy"}),
+        ({"metric": "none", "constraint_noise": 0.1}, "sampled_gradient", {"dogleg": False, "averaging": "half"}),
+    ],
+)
+def test_options_that_the_algorithm_does_not_read_are_named(keys, algorithm, ignored):
+    plain, given = (solve(bowl(3), "auto", iterations=200, early_stop=False, **keys, **more) for more in ({}, ignored))
+    names = " and ".join(f"{key}={value}" for key, value in ignored.items())
+    assert (plain.message, given.message) == ("", f"{names} cannot change the steps of auto's algorithm {algorithm}.")
+    np.testing.assert_array_equal(given.x, plain.x)
+
+
+def test_an_algorithm_given_as_the_metric_is_answered_with_its_metric():
+    with pytest.raises(InputError, match=r"^newton is an algorithm; ask for it by metric=learned\.$"):
+        solve(bowl(3), "auto", metric="newton")
 
 
 def test_another_method_gives_its_own_name():

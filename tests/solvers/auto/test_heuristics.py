@@ -9,7 +9,7 @@ from scipy import stats
 
 from itsqp_exp import InputError, Problem, make_method, solve
 from itsqp_exp.solvers import auto
-from itsqp_exp.solvers.auto.heuristics import NAMES, heuristics_without
+from itsqp_exp.solvers.auto.heuristics import BY_ALGORITHM, NAMES, heuristics_without
 
 EXACT = {"noise": 0.0, "early_stop": False, "estimate_batch": 0}
 
@@ -18,9 +18,14 @@ def final_points(problem, seeds, **keys):
     return np.array([solve(problem, "auto", seed=seed, **EXACT, **keys).x for seed in range(seeds)])
 
 
-def test_each_switch_is_read_and_each_that_is_read_exists():
-    text = "".join(file.read_text() for file in Path(auto.__file__).parent.rglob("*.py"))
-    assert set(re.findall(r"uses\.(\w+)", text)) == set(NAMES)
+@pytest.mark.parametrize("algorithm", BY_ALGORITHM)
+def test_an_algorithm_reads_the_switches_that_are_listed_for_it(algorithm):
+    folder = Path(auto.__file__).parent
+    files = list((folder / algorithm).glob("*.py"))
+    if algorithm == "sampled_newton":
+        files += [file for file in (folder / "newton").glob("*.py") if file.stem not in ("algorithm", "restoration")]
+    read = set(re.findall(r"uses\.(\w+)", "".join(file.read_text() for file in files)))
+    assert read - {"stall_confirmation"} == set(BY_ALGORITHM[algorithm]) - {"stall_confirmation"}  # Of `Termination`.
 
 
 def test_without_takes_several_names_and_those_of_earlier_releases():
@@ -28,9 +33,9 @@ def test_without_takes_several_names_and_those_of_earlier_releases():
         return {name for name in NAMES if not getattr(heuristics_without(text), name)}
 
     assert off("nothing") == set()
-    assert off("units+surveys+secants") == {"variable_scaling", "finite_differences", "bfgs_updates"}
+    assert off("units + surveys+secants") == {"variable_scaling", "finite_differences", "bfgs_updates"}
     assert off("doubt+pool+margins") == {"eigenvalue_uncertainty", "gradient_averaging", "constraint_relaxation"}
-    with pytest.raises(InputError, match=r"^solver.without=forgeting is unknown. Did you mean forgetting\?$"):
+    with pytest.raises(InputError, match=r"^without=forgeting is unknown. Did you mean forgetting\?"):
         make_method("auto", without="homotopy+forgeting")
 
 

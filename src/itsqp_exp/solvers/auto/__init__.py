@@ -1,11 +1,12 @@
 """`auto`, the project's own method. It chooses one of five algorithms, each in a folder here; see docs/auto.md."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from itsqp_exp.errors import InputError, Refusal
 from itsqp_exp.parameters import Count, NonNegative
-from itsqp_exp.solvers.auto.heuristics import heuristics_without
+from itsqp_exp.solvers.auto.heuristics import BY_ALGORITHM, heuristics_without, switched_off
 from itsqp_exp.solvers.auto.newton.algorithm import Newton
 from itsqp_exp.solvers.auto.projected_gradient.algorithm import ProjectedGradient
 from itsqp_exp.solvers.auto.sampled_gradient.algorithm import SampledGradient
@@ -22,6 +23,15 @@ __all__ = ["Auto"]
 NEWTON_VARIABLES, NEWTON_CONSTRAINTS, MAX_NEWTON_SIZE = 300, 2_000, 3_000
 SCALING_BUDGET = 200  # With fewer samples, learning the variables' scales costs more than it earns.
 FIRST_ORDER_PARAMETERS = ("beta", "stability", "momentum", "dogleg", "averaging")
+_STEP_SIZES = ("beta", "stability", "momentum")
+# For each algorithm, the `metric` that asks for it and the other parameters that it reads.
+ALGORITHMS = {
+    "newton": ("learned", ("tol", "confirmations")),
+    "sampled_newton": ("learned", ()),
+    "scaled_gradient": ("diagonal", (*_STEP_SIZES, "averaging", "tol")),
+    "projected_gradient": ("none", FIRST_ORDER_PARAMETERS),
+    "sampled_gradient": ("diagonal", _STEP_SIZES),
+}
 
 Algorithm = Newton | SampledNewton | ScaledGradient | ProjectedGradient | SampledGradient
 
@@ -56,8 +66,10 @@ class Auto(Method):
     is_tuning_free: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        if self.metric in ALGORITHMS:
+            raise InputError(f"{self.metric} is an algorithm; ask for it by metric={ALGORITHMS[self.metric][0]}.")
         super().__post_init__()
-        heuristics_without(self.without)
+        switched_off(self.without)
 
     def start(self, it: Iterate) -> None:
         metric, self.choice_text = self.choose_metric(it)
@@ -83,8 +95,7 @@ class Auto(Method):
             return self.metric, ""
         usual = "learned" if it.n <= NEWTON_VARIABLES and it.m <= NEWTON_CONSTRAINTS else "diagonal"
         if usual == "learned":
-            changed = (name for name in FIRST_ORDER_PARAMETERS if getattr(self, name) != getattr(Auto, name))
-            cause = " and ".join(f"{name}={getattr(self, name)}" for name in changed)
+            cause = " and ".join(self.changed(FIRST_ORDER_PARAMETERS))
         elif it.budget < SCALING_BUDGET and not it.has_limits:
             cause = f"a budget below {SCALING_BUDGET}"
         else:  # A preconditioner is made for the given variables. In others, solves take many times as long.
@@ -97,8 +108,13 @@ class Auto(Method):
         return "none", (
             f"Because of {cause}, auto runs {chosen} in unscaled variables, and not {otherwise}"
             f"{' in scaled ones' * (chosen == otherwise)}. It may need far more samples. "
-            f"Set metric={usual} for the usual algorithm, or metric=none to keep this one without a notice."
+            f"{'Leave that out' if usual == 'learned' else 'Set metric=diagonal'} for the usual algorithm, or set "
+            "metric=none to keep this one without a notice."
         )
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Those of these parameters that are not at their defaults, with their values."""
+        return [f"{name}={getattr(self, name)}" for name in names if getattr(self, name) != getattr(Auto, name)]
 
     def step(self, it: Iterate) -> None:
         self.algorithm.step(it)
@@ -122,7 +138,13 @@ class Auto(Method):
         return self.chosen_algorithm
 
     def choice_notice(self) -> str:
-        return self.choice_text
+        name = self.chosen_algorithm
+        unread = self.changed(
+            key for key in (*FIRST_ORDER_PARAMETERS, "tol", "confirmations") if key not in ALGORITHMS[name][1]
+        )
+        unread += [f"without={key}" for key in switched_off(self.without) if key not in BY_ALGORITHM[name]]
+        ignored = f"{' and '.join(unread)} cannot change the steps of auto's algorithm {name}." if unread else ""
+        return f"{self.choice_text} {ignored}".strip()
 
     def rejects_undefined_points(self) -> bool:
         return isinstance(self.algorithm, Newton | SampledNewton)

@@ -1,4 +1,4 @@
-"""The heuristics of `auto`, each with a switch, so that an ablation can show what it earns."""
+"""The heuristics of `auto`, each with a switch, so that an ablation can show its effect; see docs/auto.md."""
 
 from dataclasses import dataclass, fields
 
@@ -8,20 +8,26 @@ from itsqp_exp.native.record import Record
 
 
 @dataclass
-class Heuristics(Record):
-    """Which are in use. `Auto(without=...)` switches some off; docs/auto.md has the results."""
+class OfStart:
+    """The Newton algorithms and the scaled gradient algorithm."""
 
-    # Both Newton algorithms: scaling and the start.
+    bound_push: bool = True  # A start on a bound moves off it.
+
+
+@dataclass
+class OfQuadraticModel:
+    """Both Newton algorithms."""
+
+    # Scaling and the start.
     variable_scaling: bool = True  # Lengths are in scaled variables.
     scale_growth: bool = True  # Scales that x0 = 0 left arbitrary grow with x.
     scaling_near_zero: bool = True  # A variable that may not cross zero is scaled by its own magnitude.
     noise_weighted_tests: bool = True  # Tests weigh each entry of the gradient by its noise.
-    bound_push: bool = True  # A start on a bound moves off it. The scaled gradient algorithm does this too.
     random_restarts: bool = True  # Other starts are tried where x0 leads to no feasible point.
     # The noise and the sample size.
     noise_reset: bool = True  # The estimate of the noise starts again when that has fallen.
     reset_at_first_noise: bool = True  # The model is discarded when a problem proves to be noisy after all.
-    least_batch_growth: bool = True  # The least batch grows until it shows the noise.
+    min_batch_for_rare_noise: bool = True  # The least batch grows until it shows the noise.
     # The gradient.
     gradient_averaging: bool = True  # Batches from earlier iterates are averaged.
     recency_weights: bool = True  # Later ones count a little more.
@@ -51,7 +57,11 @@ class Heuristics(Record):
     gradual_shrinking: bool = True  # One noisy test shrinks the radius only so far.
     idle_stop: bool = True  # Many steps that promise nothing count as no progress.
 
-    # The Newton algorithm for exact constraints.
+
+@dataclass
+class OfNewton:
+    """The Newton algorithm for exact constraints."""
+
     jacobian_scaling: bool = True  # If restoration fails, it is tried in scales from J.
     homotopy: bool = True  # The constraints are approached gradually if f is undefined at the nearest feasible point.
     constraint_relaxation: bool = True  # Degenerate constraints get a margin.
@@ -60,7 +70,11 @@ class Heuristics(Record):
     stall_confirmation: bool = True  # A run that stalls draws more samples before it ends as one without noise.
     final_step: bool = True  # The run ends with a step from the whole average.
 
-    # The Newton algorithm for sampled constraints.
+
+@dataclass
+class OfSampledNewton:
+    """The Newton algorithm for sampled constraints."""
+
     rank_truncation: bool = True  # Singular values of J that noise explains are removed.
     hessian_coupling: bool = True  # Normal steps change the predicted gradient.
     noise_damping: bool = True  # Normal steps are damped by the noise of c.
@@ -70,10 +84,14 @@ class Heuristics(Record):
     jacobian_change_test: bool = True  # and so does that of J.
     scale_growth_at_restart: bool = True  # A restart of the feasibility phase raises the scales.
     repeated_restoration: bool = True  # The feasibility phase resumes when the iterates have left the constraints.
-    growing_least_batch: bool = True  # Batches grow with the run even if the gradient has no noise.
+    min_batch_for_constraints: bool = True  # Batches grow with the run even if the gradient has no noise.
     longer_final_phase: bool = True  # The final phase is longer where c is poorly known.
 
-    # The scaled gradient algorithm.
+
+@dataclass
+class OfScaledGradient:
+    """The scaled gradient algorithm."""
+
     repeated_equilibration: bool = True  # The scales are learned again as x moves.
     column_scaling: bool = True  # A variable in which f is linear is scaled by its column of J.
     first_step_from_curvature: bool = True  # The step size starts from the measured curvature.
@@ -83,19 +101,46 @@ class Heuristics(Record):
     zigzag_detection: bool = True  # Jumping between working sets cuts the step size.
     gradient_jump_test: bool = True  # A step backtracks from a sudden large gradient.
 
-    # The sampled gradient algorithm.
+
+@dataclass
+class OfSampledGradient:
+    """The sampled gradient algorithm."""
+
     control_variate: bool = True  # The error of the mean J is cancelled in the gradient.
     mean_jacobian_reset: bool = True  # That mean starts again when a batch contradicts it.
     final_newton_steps: bool = True  # Exact rows are met exactly at the end.
 
 
-NAMES = tuple(field.name for field in fields(Heuristics))
+@dataclass
+class Heuristics(OfStart, OfQuadraticModel, OfNewton, OfSampledNewton, OfScaledGradient, OfSampledGradient, Record):
+    """Which are in use. `Auto(without=...)` switches some off."""
 
 
-def heuristics_without(text: str) -> Heuristics:
-    """From "nothing", a name, or several joined by "+". Raises InputError for an unknown one."""
-    names = [HEURISTICS.get(name, name) for name in str(text).split("+")]
+def _names(*groups: type) -> tuple[str, ...]:
+    return tuple(field.name for group in groups for field in fields(group))
+
+
+NAMES = _names(Heuristics)
+BY_ALGORITHM = {
+    "newton": _names(OfStart, OfQuadraticModel, OfNewton),
+    "sampled_newton": _names(OfStart, OfQuadraticModel, OfSampledNewton),
+    "scaled_gradient": _names(OfStart, OfScaledGradient),
+    "projected_gradient": (),
+    "sampled_gradient": _names(OfSampledGradient),
+}
+
+
+def switched_off(without: str) -> list[str]:
+    """The names in "nothing", in one name, or in several joined by "+". Raises InputError for an unknown one."""
+    names = [HEURISTICS.get(name.strip(), name.strip()) for name in str(without).split("+")]
     for name in names:
         if name not in (*NAMES, "nothing"):
-            raise InputError(f"solver.without={name} is unknown. {suggest(name, NAMES)}")
-    return Heuristics(**{name: False for name in names if name != "nothing"})
+            raise InputError(
+                f"without={name} is unknown. {suggest(name, NAMES)} It takes `nothing`, or names from docs/auto.md "
+                "joined by +, as in bfgs_updates+forgetting."
+            )
+    return [name for name in names if name != "nothing"]
+
+
+def heuristics_without(without: str) -> Heuristics:
+    return Heuristics(**dict.fromkeys(switched_off(without), False))

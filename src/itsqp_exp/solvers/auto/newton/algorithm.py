@@ -57,15 +57,18 @@ class Newton(Record):
         if self.purpose == TRIAL:
             model.update_noise(it, self.batch)  # Line 2
             self.test_trial_point(it)  # Lines 3 to 6
-        elif not (self.add_difference(it) if self.purpose == DIFFERENCE else self.start_from_batch(it)):
+        elif self.purpose == DIFFERENCE:
+            if not self.add_difference(it):  # Line 8, until the Hessian is complete.
+                return
+        elif not self.start_from_batch(it):  # The end of line 1, or of line 10.
             return
         dimension = self.solve_subproblem(it)  # Line 7
         if model.differences_are_due(it, dimension) and self.begin_differences(it, dimension):  # Line 8
             return
         self.second_order_correction(it)  # Line 9
         model.test_significance(self.here.x, norm(model.g * it.x))  # Line 10
-        self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s
-        if self.goes_on(it, dimension):
+        self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s  # For the trace.
+        if not self.test_termination(it, dimension):
             self.request(TRIAL, self.trial.x, model.next_sample_size(it, dimension))  # Line 11
 
     @compiled_once
@@ -74,11 +77,11 @@ class Newton(Record):
         model.schedule.after_step()
         self.relaxation.adapt_homotopy(trial, batch.is_finite)
         if not batch.is_finite:
-            self.leave_undefined(it)
+            self.recover_from_undefined(it)
             return
         gradient = model.compare(here, trial, batch.mean(), batch.count)  # Line 3
         model.update_hessian(trial.x, gradient)  # Line 4
-        if self.accepts():  # Line 5
+        if self.accept_or_reject():  # Line 5
             model.add_to_average(trial, batch.mean(), batch.count)  # Line 6
             self.move(it)
 
@@ -106,7 +109,7 @@ class Newton(Record):
         batch, model, trial = self.batch, self.model, self.trial
         it.moved = True
         if not batch.is_finite:
-            self.request(START, self.starts.leave_undefined(it), 2)
+            self.request(START, self.starts.recover_from_undefined(it), 2)
         elif batch.varies() and batch.count < initial_size(it.budget):
             batch.extend(initial_size(it.budget))
         else:
@@ -119,7 +122,7 @@ class Newton(Record):
                 earlier = model.scaling.typical.copy()
                 model.scaling.guess_from_jacobian(it, trial.x, trial.J, model.noise.deviation)
                 if not self.restoration.restore_further(it, trial):
-                    model.scaling.go_back(it, earlier, model.noise.deviation)
+                    model.scaling.restore_guess(it, earlier, model.noise.deviation)
             self.request(FIRST_POINT, trial.x, 2 if model.noise.is_random else 1)
 
     @compiled_once
@@ -147,17 +150,17 @@ class Newton(Record):
         self.restoration.evaluate(it, self.x0, self.trial)
         self.request(FIRST_POINT, self.trial.x, 2)
 
-    def leave_undefined(self, it: Iterate) -> None:
+    def recover_from_undefined(self, it: Iterate) -> None:
         """After a trial point where the gradient is not finite. Of the possible causes, one is dealt with."""
         model, length = self.model, self.model.step.length
         is_homotopy_step = self.relaxation.is_homotopy() and const.HOMOTOPY_RADIUS * self.here.distance > length
         if not (model.rescale_from_undefined(it, self.here, self.batch) or is_homotopy_step):
             model.trust.shrink_from_undefined(length)
 
-    def accepts(self) -> bool:
+    def accept_or_reject(self) -> bool:
         """From an infeasible point, also a step that only lowers the violation."""
         model, here, radius = self.model, self.here, self.model.trust.radius
-        if model.accepts():
+        if model.accept_or_reject():
             return True
         is_nearer = here.is_infeasible() and self.trial.violation < const.LOWER_VIOLATION * here.violation
         if is_nearer and self.uses.feasibility_steps and self.relaxation.is_homotopy():
@@ -173,7 +176,7 @@ class Newton(Record):
 
     @compiled_once
     def solve_subproblem(self, it: Iterate) -> int:
-        """Again if it stalls, without the cause. Returns the number of directions that steps can take."""
+        """If the step stalls, relax degenerate rows or reset B, and solve again. Returns the null space's dimension."""
         model, here, relaxation = self.model, self.here, self.relaxation
         if relaxation.is_homotopy():
             relaxation.advance_homotopy(it, here.c)
@@ -238,17 +241,17 @@ class Newton(Record):
         self.trial.assign(here)
         step.set_to_zero()
 
-    def goes_on(self, it: Iterate, dimension: int) -> bool:
-        """False at a stationary point without noise, for which it requests the last samples."""
+    def test_termination(self, it: Iterate, dimension: int) -> bool:
+        """True at a stationary point without noise, where it requests samples to check that. It also tests `tol`."""
         model, termination = self.model, self.termination
         termination.after_step(model.step.length)
         if model.noise.is_random or model.is_significant or model.follows_curvature or self.relaxation.is_homotopy():
             self.done = termination.tol > 0.0 and self.meets_tolerance(it)
-            return True
+            return False
         is_affordable = model.schedule.can_afford(it, model.difference_cost(dimension))
         if not (termination.wants_curvature_check() and is_affordable and self.begin_differences(it, dimension)):
             self.request(LAST_POINT, self.trial.x, termination.confirming_samples(model.average.g, model.null_space))
-        return False
+        return True
 
     @compiled_once
     def meets_tolerance(self, it: Iterate) -> bool:

@@ -47,7 +47,9 @@ POWELL_DAMPING = 0.2  # Powell's value: an update lowers the curvature along its
 
 # model.py
 SIGNIFICANT = 2.0  # A predicted decrease is significant at this many standard deviations.
-LEVEL_SLOPE = 0.1  # Negative curvature is followed where the slope is below this share of what it adds over the radius.
+SADDLE_SLOPE = (
+    0.1  # Negative curvature is followed where the slope is below this share of what it adds over the radius.
+)
 UNCERTAINTY_BOUND = 2.0  # Standard errors. Curvature this far beyond what a step has met is not there;
 EVIDENT_CURVATURE = 6.0  # and curvature of this many is measured, even if the uncertainty would explain it.
 MILD_MISFIT = 100.0  # A larger misfit comes from a long step, not from a random walk along a flat direction.
@@ -117,7 +119,7 @@ NEAR_ZERO_SCALE = 1e-3  # The least scale of a variable that may not cross zero,
 NARROWEST_SCALE = 1e-6  # Close bounds shrink a scale to at least this share.
 LEAST_NOISE_SHARE = 0.1  # Of the typical noise, so that one quiet entry does not dominate every test.
 EQUILIBRATION_SWEEPS = 4  # Geometric scaling of a matrix gains little from more.
-OUTGROWN = 30.0  # Scales that x0 = 0 left arbitrary are raised once most variables are this many times as large.
+RESCALE_RATIO = 30.0  # Scales that x0 = 0 left arbitrary are raised once most variables are this many times as large.
 
 # starts.py
 RESTART_DISTANCES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 0.03, 0.3, 3.0)  # From x0: near ones first, to keep its minimum.
@@ -138,10 +140,10 @@ TINY_STEP = 1e-9  # So short a step at a large gradient has stalled.
 # with differenced gradients.
 IDLE_STEPS, IDLE_DECREASE = 100, 1e-14
 NEW_POINT = 1e-7  # After a longer step, the point needs another check for negative curvature.
-STEEP = 10.0  # A reduced gradient is large at this many standard deviations,
-UNBALANCED = 1e-3  # and at this share of the whole gradient.
+LARGE_GRADIENT = 10.0  # A reduced gradient is large at this many standard deviations,
+LARGE_GRADIENT_SHARE = 1e-3  # and at this share of the whole gradient.
 STALL_CONFIRMATIONS = 100  # Equal samples that end a run at such a gradient, which is often due to noise not yet seen.
-BLOWN_UP_STEP, MAX_HESSIAN_RESETS = 1e-20, 20  # So short a step at such a gradient shows that B has blown up.
+HESSIAN_RESET_STEP, MAX_HESSIAN_RESETS = 1e-20, 20  # So short a step at such a gradient shows that B has blown up.
 HALF_WIDTH = 2.5  # Of a 95% interval, in standard errors, with room for the error of that estimate.
 UNMEASURED_SHARE = 0.1  # `tol` stops a run only if less of the curvature than this is uncertain or added,
 LEAST_AVERAGED = 30.0  # and the average has this many samples, so that its variance can be believed.
@@ -152,7 +154,7 @@ CLEAR_MISFIT = 4.0  # A misfit this large says something about the curvature.
 ACCURATE = 0.1  # B needs no new differences while it predicts the gradient to this share.
 # The usual thresholds on the ratio of actual to predicted decrease: to accept, to keep the radius, and to enlarge it.
 ACCEPTABLE_RATIO, FAIR_RATIO, GOOD_RATIO = 0.05, 0.25, 0.7
-WILD_RATIO = -100.0  # Below this, f is far from quadratic along the step, which is no use as a secant.
+MIN_SECANT_RATIO = -100.0  # Below this, f is far from quadratic along the step, which is no use as a secant.
 # The radius over the last step's length: after a rejected step, a poor one and a good one.
 REJECTED_FACTOR, POOR_FACTOR, RADIUS_GROWTH = 0.3, 0.5, 2.5
 FIRST_RADIUS, MAX_RADIUS = 0.3, 1e3  # The first is for each variable.

@@ -93,12 +93,12 @@ class QuadraticModel(Record):
         """Fill in `test`. g is the mean of `count` samples at the trial point. Returns the Lagrangian's gradient."""
         step, d = self.step, trial.x - here.x
         before, after = self.predict(here.x), add_rows(trial.J, 1.0, step.y, g.copy())
-        allowance, variance = (
+        hessian_error, variance = (
             times(self.hessian.U, self.average.offset(trial.x)),
             1.0 / self.average.count + 1.0 / count,
         )
         self.test.compare(
-            d, before, after, after - self.predict(trial.x), allowance, variance, self.null_space, self.noise
+            d, before, after, after - self.predict(trial.x), hessian_error, variance, self.null_space, self.noise
         )
         linear, predicted = step.decrease, step.decrease - 0.5 * dot(step.s, times(self.hessian.B, step.s))
         if self.follows_curvature:  # The added slope stood for the negative curvature, which B does not hold.
@@ -126,7 +126,7 @@ class QuadraticModel(Record):
         elif self.is_significant:
             self.proximal.weaken()
 
-    def accepts(self) -> bool:
+    def accept_or_reject(self) -> bool:
         """Whether to move to the trial point. It updates the radius."""
         return self.trust.update(self.test, self.step.length, self.is_significant, self.noise.is_random)
 
@@ -179,7 +179,7 @@ class QuadraticModel(Record):
         """Within the present radius. Where the curvature is negative and the slope level, it adds a slope."""
         g, direction, radius = self.g.copy(), self.eigen.vectors[0], self.trust.radius
         slope, added = dot(g * self.scales, direction), self.negative_curvature * radius
-        self.follows_curvature = abs(slope) < const.LEVEL_SLOPE * added
+        self.follows_curvature = abs(slope) < const.SADDLE_SLOPE * added
         if self.follows_curvature:
             add_scaled(g, added if slope > 0.0 else -added, divide(direction, self.scales, np.empty(it.n)), g)
         self.subproblem.solve(it, here, relaxation, self.hessian, g, radius, self.step)
@@ -190,12 +190,15 @@ class QuadraticModel(Record):
         if self.step.length > const.TINY_STEP:
             return False
         space = self.null_space
-        large = space.noise_quantile(self.noise, const.STEEP) + (const.UNBALANCED * norm(self.g * space.scales)) ** 2
+        large = (
+            space.noise_quantile(self.noise, const.LARGE_GRADIENT)
+            + (const.LARGE_GRADIENT_SHARE * norm(self.g * space.scales)) ** 2
+        )
         return space.squared_norm(self.predict(here.x)) > large
 
     def has_blown_up(self) -> bool:
         """For a step that has stalled: whether B is the cause."""
-        if not (self.noise.is_random and self.step.length < const.BLOWN_UP_STEP and self.uses.hessian_reset):
+        if not (self.noise.is_random and self.step.length < const.HESSIAN_RESET_STEP and self.uses.hessian_reset):
             return False
         self.hessian_resets += 1
         return self.hessian_resets <= const.MAX_HESSIAN_RESETS
@@ -245,7 +248,7 @@ class QuadraticModel(Record):
         has_low_noise = self.uses.low_noise_directions and self.proximal.find_low_noise(eigen, self.scales, self.noise)
         self.schedule.after_differences(it, self.average.count, has_low_noise)
 
-    # Lines 10 and 11: whether the step is worth taking, and its sample size.
+    # Lines 10 and 11: whether the step is priority taking, and its sample size.
 
     @compiled_once
     def test_significance(self, x: Vector, magnitude: float) -> None:

@@ -30,7 +30,7 @@ class SampleSize(Record):
 
     def raise_least(self, budget: int) -> None:
         """After a batch too small to show the noise, as of an indicator or a rare event."""
-        if self.uses.least_batch_growth:
+        if self.uses.min_batch_for_rare_noise:
             self.least = max(self.least, min(2.0 * self.least, budget / const.FEWEST_LEAST_BATCHES))
             self.size = max(self.size, self.least)
 

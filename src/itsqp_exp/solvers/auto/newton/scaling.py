@@ -53,7 +53,7 @@ class VariableScaling(Record):
         for j in range(x.size):
             typical[j] *= size * (abs(start[j]) / size) ** own_weight if abs(start[j]) > least else size
 
-    def go_back(self, it: Iterate, typical: Vector, deviations: Vector) -> None:
+    def restore_guess(self, it: Iterate, typical: Vector, deviations: Vector) -> None:
         """To an earlier guess."""
         copy(typical, self.typical)
         self.update(it, it.x, deviations)
@@ -64,12 +64,12 @@ class VariableScaling(Record):
         if not (self.is_arbitrary and self.uses.scale_growth):
             return
         factor = np.sort(np.abs(x) / self.typical)[(x.size - 1) // 2]
-        if factor > const.OUTGROWN:
+        if factor > const.RESCALE_RATIO:
             scaled(factor, self.typical, self.typical)
 
     def grow_to_largest(self, x0: Vector) -> None:
         """Raise all guesses toward the largest entry of x0, in case its small ones only stand for zero."""
-        scaled(max(1.0, min(const.OUTGROWN, norm_inf(x0 / self.typical))), self.typical, self.typical)
+        scaled(max(1.0, min(const.RESCALE_RATIO, norm_inf(x0 / self.typical))), self.typical, self.typical)
 
     @compiled_once
     def shrink_near_zero(self, x: Vector, trial: Vector, gradient: Vector) -> bool:

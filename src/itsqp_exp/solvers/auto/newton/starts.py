@@ -32,7 +32,7 @@ class StartingPoints(Record):
         """The start of an attempt, which is x itself for the first."""
         return self.random_point(it, x, const.RESTART_DISTANCES[attempt])
 
-    def leave_undefined(self, it: Iterate) -> Vector:
+    def recover_from_undefined(self, it: Iterate) -> Vector:
         """Move `it.x` from a start where the gradient is not finite. It becomes NaN once the attempts are spent."""
         if self.undefined == self.attempts:
             return fill(np.nan, it.x)

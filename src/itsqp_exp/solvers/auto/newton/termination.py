@@ -43,7 +43,7 @@ class Termination(Record):
     def confirming_samples(self, g: Vector, space: NullSpace) -> int:
         """Those that must agree before a run ends as one without noise, at a point with the gradient g."""
         whole = max(norm(self.first_gradient * space.scales), norm(g * space.scales))
-        has_stalled = space.squared_norm(g) > (const.UNBALANCED * whole) ** 2 and self.uses.stall_confirmation
+        has_stalled = space.squared_norm(g) > (const.LARGE_GRADIENT_SHARE * whole) ** 2 and self.uses.stall_confirmation
         return max(self.confirmations, const.STALL_CONFIRMATIONS * has_stalled)
 
     def meets_tolerance(self, x: Vector, s: Vector, scales: Vector, standard_errors: Vector) -> bool:

@@ -35,18 +35,18 @@ class ModelTest(Record):
 
     @compiled_once
     def compare(
-        self, d: Vector, before: Vector, after: Vector, error: Vector, allowance: Vector, variance: float,
+        self, d: Vector, before: Vector, after: Vector, error: Vector, hessian_error: Vector, variance: float,
         space: NullSpace, noise: NoiseEstimate,
     ) -> None:  # fmt: skip
-        """The gradients are from before and after the step d. The Hessian's uncertainty explains the `allowance`."""
-        chance = variance * space.noise_quantile(noise, const.CONSISTENT)
+        """The gradients are from before and after the step d. U may explain an error of `hessian_error`."""
+        threshold = variance * space.noise_quantile(noise, const.CONSISTENT)
         old, new, missed = space.squared_norm(before), space.squared_norm(after), space.squared_norm(error)
-        self.misfit, self.variance = missed / (chance + space.squared_norm(allowance) + 1e-300), variance
+        self.misfit, self.variance = missed / (threshold + space.squared_norm(hessian_error) + 1e-300), variance
         if self.uses.directional_test:  # A step that reaches a new constraint leaves the null space.
             by_noise = (const.CONSISTENT + np.sqrt(space.dimension)) * np.sqrt(variance) * noise.deviation_along(d)
-            self.misfit = max(self.misfit, (dot(d, error) / (by_noise + abs(dot(d, allowance)) + 1e-150)) ** 2)
+            self.misfit = max(self.misfit, (dot(d, error) / (by_noise + abs(dot(d, hessian_error)) + 1e-150)) ** 2)
         self.is_consistent, self.is_accurate = self.misfit <= 1.0, missed <= const.ACCURATE**2 * old
-        self.is_worse, self.is_stiffer = new > old + chance, dot(d, error) > 0.0
+        self.is_worse, self.is_stiffer = new > old + threshold, dot(d, error) > 0.0
 
     def set_ratio(self, linear: float, slope_change: float, predicted: float) -> None:
         """`linear` is the decrease to first order, and `slope_change` that of the slope along the step."""
@@ -54,7 +54,9 @@ class ModelTest(Record):
 
     def is_good_secant(self) -> bool:
         """Whether the change of the gradient stands clear of the noise, and f is near enough to a quadratic."""
-        return self.misfit > const.CLEAR_MISFIT and (self.ratio > const.WILD_RATIO or not self.uses.secant_skipping)
+        return self.misfit > const.CLEAR_MISFIT and (
+            self.ratio > const.MIN_SECANT_RATIO or not self.uses.secant_skipping
+        )
 
 
 class TrustRadius(Record):

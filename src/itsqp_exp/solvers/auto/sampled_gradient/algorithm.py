@@ -97,7 +97,7 @@ class SampledGradient(Record):
         beta = self.beta if self.beta > 0.0 else FIRST_RADIUS * size / (norm(g) + TINY)
         feasible = clip(self.means.c, it.c_lower, it.c_upper, self.slopes)
         self.project(it, feasible, scaled(-beta, g, self.z), const.TANGENTIAL_DAMPING, self.u)
-        add_scaled(self.y, min(0.5, const.RECENCY / self.batches**0.75), self.last_y / beta - self.y, self.y)
+        add_scaled(self.y, min(0.5, const.MEAN_WINDOWS / self.batches**0.75), self.last_y / beta - self.y, self.y)
         return scaled(1.0 / beta, self.u, self.u)
 
     def momentum_step(self, it: Iterate, u: Vector, size: float) -> Vector:

@@ -4,7 +4,7 @@ Values with no derivation were chosen on the development half of `cutest`.
 """
 
 BATCH = 4  # Samples between two moves. Their variance shows the noise in J.
-RECENCY = 4.0  # The means of c and J cover about the last 1 / this of the run, at most, since x moves.
+MEAN_WINDOWS = 4.0  # The means of c and J cover about the last 1 / this of the run, at most, since x moves.
 JACOBIAN_CHANGE = 4.0  # A batch whose J is this many variances from the mean shows that J has changed.
 # The projection's damping, for rows of length 1. Multipliers are residuals over its square, so it may not vanish.
 LEAST_DAMPING, MOST_DAMPING = 1e-3, 1.0

@@ -62,9 +62,9 @@ class RunningMeans(Record):
             change = batch.J.distance(self.J) ** 2 / batch.J_variance
             if change > const.JACOBIAN_CHANGE * (self.J_share + 1.0 / const.BATCH) and self.uses.mean_jacobian_reset:
                 self.J_share += change
-            gain = min(1.0, max(const.RECENCY / batches, self.J_share / (self.J_share + 1.0 / const.BATCH)))
+            gain = min(1.0, max(const.MEAN_WINDOWS / batches, self.J_share / (self.J_share + 1.0 / const.BATCH)))
         self.J_share = gain * gain / const.BATCH + (0.0 if gain == 1.0 else (1.0 - gain) ** 2 * self.J_share)
         self.J.blend(batch.J, gain)
         predicted = self.c + 0.5 * (earlier_slopes + batch.J.times(d, self.work))
-        kept = 1.0 - max(gain if is_noisy else 0.0, min(1.0, const.RECENCY / batches))
+        kept = 1.0 - max(gain if is_noisy else 0.0, min(1.0, const.MEAN_WINDOWS / batches))
         self.c = batch.c + kept * batch.is_noisy * (predicted - batch.c)

@@ -39,7 +39,7 @@ class SampledNewton(Record):
         self.starts, self.no_relaxation = StartingPoints(it.x, self.scales, uses), Relaxation(np.zeros(m))
         self.normal, self.feasibility = NormalStep(it, self.scales, uses), FeasibilityPhase(it, self.starts, uses)
         # At the accepted point, along a trial point's corrections, and with the present batch.
-        self.estimate, self.on_path, self.with_batch = (KalmanFilter(m, n, uses) for _ in range(3))
+        self.estimate, self.trial_estimate, self.with_batch = (KalmanFilter(m, n, uses) for _ in range(3))
         self.y, self.working_set, self.work = np.zeros(m), np.zeros(m + n), np.zeros(n)
         self.trial_size, self.corrections, self.corrected_length = 0, 0, 0.0  # Of the present trial point.
         self.gap, self.is_infeasible, self.next_restoration = 0.0, False, 0  # Of the accepted point.
@@ -82,7 +82,7 @@ class SampledNewton(Record):
         if model.differences_are_due(it, dimension) and self.begin_differences(it, dimension):  # Line 8
             return
         model.test_significance(self.here.x, 0.0)  # Line 9
-        self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s
+        self.alpha, self.beta, self.u = model.trust.radius, model.sample_size.size, model.step.s  # For the trace.
         self.request_trial_point(it, model.next_sample_size(it, dimension))  # Line 10
 
     def take_batch(self, it: Iterate) -> bool:
@@ -118,7 +118,7 @@ class SampledNewton(Record):
             return
         gradient = model.compare(self.here, trial, batch.mean(), batch.count)  # Line 3
         model.update_hessian(trial.x, gradient)  # Line 4
-        if model.accepts():  # Line 5
+        if model.accept_or_reject():  # Line 5
             model.add_to_average(trial, batch.mean(), batch.count)  # Line 6
             self.move(it)
         else:
@@ -141,7 +141,7 @@ class SampledNewton(Record):
     def initialize(self, it: Iterate) -> None:
         it.moved = True
         if not self.batch.is_finite:
-            self.request(START, self.starts.leave_undefined(it), 2)
+            self.request(START, self.starts.recover_from_undefined(it), 2)
         elif self.batch.count < initial_size(it.budget):
             self.batch.extend(initial_size(it.budget))
         else:
@@ -166,7 +166,7 @@ class SampledNewton(Record):
         if is_over:
             pause = self.normal.is_violated * int(const.RESTORATION_PAUSE * it.budget)
             self.next_restoration = it.k + (it.k - phase.began) + pause
-            self.on_path.assign(estimate)
+            self.trial_estimate.assign(estimate)
             self.request(FIRST_POINT, it.x, 2 * phase.batch_size)
         else:
             self.request(FEASIBILITY, phase.point, phase.batch_size)
@@ -176,8 +176,8 @@ class SampledNewton(Record):
         self.read_batch(it)
         if not self.batch.is_finite:
             self.estimate.clear()
-            self.on_path.clear()
-            self.request(FIRST_POINT, self.starts.leave_undefined(it), 2)
+            self.trial_estimate.clear()
+            self.request(FIRST_POINT, self.starts.recover_from_undefined(it), 2)
             return False
         fill(0.0, self.model.step.working_set)
         self.model.restart_average(self.trial, self.batch.mean(), self.batch.count)
@@ -192,8 +192,8 @@ class SampledNewton(Record):
 
     @compiled_once
     def move(self, it: Iterate) -> None:
-        self.on_path.move_to(self.constraints, self.scales)
-        self.estimate.assign(self.on_path)
+        self.trial_estimate.move_to(self.constraints, self.scales)
+        self.estimate.assign(self.trial_estimate)
         it.x, it.moved = self.estimate.x, True
         self.model.scaling.grow(it.x)
         self.model.rescale(it, it.x)
@@ -248,10 +248,10 @@ class SampledNewton(Record):
         return differences.is_complete()
 
     def request_trial_point(self, it: Iterate, size: int) -> None:
-        size = max(2, size, int(const.LEAST_BATCH_SHARE * it.k) if self.uses.growing_least_batch else 0)
+        size = max(2, size, int(const.LEAST_BATCH_SHARE * it.k) if self.uses.min_batch_for_constraints else 0)
         self.trial_size = min(size, max(2, it.budget - it.k - self.final_samples(it)))
         self.corrections, self.corrected_length = 0, 0.0
-        self.on_path.assign(self.estimate)
+        self.trial_estimate.assign(self.estimate)
         self.request(SCREENING, self.endpoint(it), max(2, self.trial_size // const.SCREENING_SHARE))
 
     def endpoint(self, it: Iterate) -> Vector:
@@ -265,7 +265,7 @@ class SampledNewton(Record):
         normal, length = self.normal, self.model.step.length
         if not self.batch.is_finite:
             return False
-        self.with_batch.assign(self.on_path)
+        self.with_batch.assign(self.trial_estimate)
         self.with_batch.move_to(self.constraints, self.scales)
         normal.fix_working_set(it, self.model.step.working_set)
         normal.measure(self.with_batch)
@@ -289,7 +289,7 @@ class SampledNewton(Record):
             self.stay(it)
             return False
         self.corrections, self.corrected_length = self.corrections + 1, self.corrected_length + self.normal.gap()
-        self.on_path.assign(self.with_batch)
+        self.trial_estimate.assign(self.with_batch)
         self.request(SCREENING, self.normal.x, self.batch.count)
         return True
 
@@ -308,7 +308,7 @@ class SampledNewton(Record):
         else:
             model.step.set_to_zero()
         copy(self.endpoint(it), self.trial.x)
-        self.on_path.assign(self.estimate)
+        self.trial_estimate.assign(self.estimate)
         self.request(FINAL, self.trial.x, max(1, (it.budget - it.k) // 2))
 
     def advance_final_phase(self, it: Iterate) -> None:

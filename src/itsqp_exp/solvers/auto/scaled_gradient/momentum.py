@@ -93,7 +93,7 @@ class Momentum(Record):
             add_scaled(u, (1.0 - mu) / (beta + const.SMALL), normal, u)
         self.count, self.age = self.count + 1, self.age + 1
         self.noise.observe(u, self.count)
-        is_clear = self.sizes.agreement > const.RESTART_AGREEMENT * self.sizes.magnitude
+        is_clear = self.sizes.mean_product > const.RESTART_AGREEMENT * self.sizes.mean_square
         if dot(u, velocity) < 0.0 and is_clear and self.uses.momentum_restarts:
             self.age = 0
 
