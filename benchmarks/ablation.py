@@ -50,8 +50,7 @@ DECISIVE = 3  # A problem depends on a heuristic if it is solved in this many mo
 
 class Suite(NamedTuple):
     metric: str
-    sets: tuple[str, ...]
-    max_n: int
+    sets: dict[str, int]  # Each with the most variables. There may be twice as many constraints.
     seeds: list[dict[str, Any]]
     parameters: tuple[str, ...] = ()
 
@@ -60,12 +59,12 @@ FOUR = ("cutest", "cutest_equations", "cutest_inequalities", "cutest_bounds")
 CONSTRAINED = ("cutest", "cutest_redundant", "cutest_inequalities")
 STEPS = ("stability", "momentum")
 SUITES = {
-    "newton": Suite("learned", FOUR, 50, EXACT),
-    "newton_other_noise": Suite("learned", (FOUR[0], *FOUR[2:]), 15, OTHER_NOISE),
-    "scaled_gradient": Suite("diagonal", FOUR, 10, EXACT, (*STEPS, "averaging", "equilibration")),
-    "sampled_newton": Suite("learned", CONSTRAINED, 10, SAMPLED),
-    "sampled_gradient": Suite("none", CONSTRAINED, 10, SAMPLED, STEPS),
-    "projected_gradient": Suite("none", FOUR[:2], 50, GIVEN_SCALES, (*STEPS, "averaging", "dogleg")),
+    "newton": Suite("learned", dict.fromkeys(FOUR, 50), EXACT),
+    "newton_other_noise": Suite("learned", dict.fromkeys((FOUR[0], *FOUR[2:]), 15), OTHER_NOISE),
+    "scaled_gradient": Suite("diagonal", dict.fromkeys(FOUR, 10), EXACT, (*STEPS, "averaging", "equilibration")),
+    "sampled_newton": Suite("learned", dict.fromkeys(CONSTRAINED, 50) | {"cutest_inequalities": 10}, SAMPLED),
+    "sampled_gradient": Suite("none", dict.fromkeys(CONSTRAINED, 10), SAMPLED, STEPS),
+    "projected_gradient": Suite("none", dict.fromkeys(FOUR[:2], 50), GIVEN_SCALES, (*STEPS, "averaging", "dogleg")),
 }
 
 
@@ -89,8 +88,8 @@ def run(suite: Suite, label: str, name: str, seed: int, left_out: str) -> dict[s
 def quick_problems(suite: Suite) -> pd.DataFrame:
     members = [
         (label, name)
-        for label in suite.sets
-        for name in list_problems(label, half="development", max_n=suite.max_n, max_m=2 * suite.max_n).name
+        for label, most in suite.sets.items()
+        for name in list_problems(label, half="development", max_n=most, max_m=2 * most).name
     ]
     table = pd.DataFrame([run(suite, label, name, len(suite.seeds) - 1, NOTHING) for label, name in members])
     return table.loc[table.seconds < SLOWEST, ["set", "problem"]]
@@ -131,7 +130,7 @@ def compare(whole: pd.DataFrame, reduced: pd.DataFrame) -> dict[str, Any]:
         "error": of_error,
         "samples": of_cost,
         "objective": mean_and_score(worse)[1],
-        "a problem": SIGNIFICANT * decisive,
+        "problems": SIGNIFICANT * (decisive >= 2),
     }
     reasons["only losses"] = SIGNIFICANT * ((lost > 0).sum() >= 2 and not (lost < 0).any())
     return {

@@ -149,7 +149,7 @@ def test_the_rank_test_knows_the_noise_in_any_units(seed):
     rows, sizes = 10.0 ** rng.uniform(-6, 6, (m, 1)), 10.0 ** rng.uniform(-6, 6, n)
     J, found = rows * (U @ V.T + 0.01 * rng.standard_normal((m, n))) / sizes, NoisyRank(m, n)
     found.truncate(J, (rows / sizes) ** 2, 1e-4, sizes, np.ones(m), np.ones(m), np.zeros(m), np.zeros(m))
-    assert np.linalg.matrix_rank(found.J * sizes / rows, 1e-10) == rank
+    assert np.linalg.matrix_rank(found.J * sizes / rows, 1e-10) == rank == m - found.count
 
 
 def noisy_ball(**keys):

@@ -76,6 +76,7 @@ class OfSampledNewton:
     """The Newton algorithm for sampled constraints."""
 
     rank_truncation: bool = True  # Singular values of J that noise explains are removed.
+    least_noisy_multipliers: bool = True  # Multipliers are chosen to add the least noise to g + J'y.
     hessian_coupling: bool = True  # Normal steps change the predicted gradient.
     noise_damping: bool = True  # Normal steps are damped by the noise of c.
     screening: bool = True  # A trial point's first samples correct or reject it.

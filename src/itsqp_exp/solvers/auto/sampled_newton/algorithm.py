@@ -223,6 +223,8 @@ class SampledNewton(Record):
         if model.is_stalled(self.here) and model.has_blown_up():
             model.reset_hessian(False)
             model.compute_step(it, self.here, self.no_relaxation, weight)
+        if self.uses.least_noisy_multipliers:
+            self.normal.rank.least_noisy_multipliers(model.step.y, norm(model.average.g * self.scales))
         return model.null_space.dimension
 
     @compiled_once
