@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itsqp_exp.linalg.vectors import add_scaled, copy, fill, norm_inf
+from itsqp_exp.linalg.vectors import add_scaled, copy, fill, norm, norm_inf
 from itsqp_exp.native.record import Record, Vector, compiled_once
 from itsqp_exp.solvers.auto.heuristics import Heuristics
 from itsqp_exp.solvers.auto.newton.batch import Batch, initial_size
