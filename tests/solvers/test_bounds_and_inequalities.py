@@ -75,6 +75,7 @@ def test_these_are_all_the_methods_that_take_limits_and_the_others_say_so(neares
 
 
 @pytest.mark.parametrize("solver", SETTINGS)
+@pytest.mark.slow
 def test_finds_known_optima(solver, nearest):
     keys = {"noise": 0.0, "iterations": 500 if solver in SCIPYS else 100_000}
     for name, optimum in OPTIMA.items():

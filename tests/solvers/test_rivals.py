@@ -32,6 +32,7 @@ def test_averaged_finish_is_a_projected_mean_of_the_last_iterates_and_changes_no
 
 
 @pytest.mark.parametrize("solver", sorted(set(METHODS) - {"auto"}))
+@pytest.mark.slow
 def test_every_method_ends_feasible_and_nearer_with_the_averaged_finish(solver):
     keys = {"sample_budget": 4000, "early_stop": False, **TUNED.get(solver, {})}
     own, averaged = (

@@ -174,6 +174,7 @@ def plane(x, rng):
     return [a @ x - 2], sparse.csr_array(a[None])
 
 
+@pytest.mark.slow
 def test_a_problem_with_only_samples_runs_in_a_sweep_and_its_draws_can_be_repeated(tmp_path):
     problem = Problem("plane", [3.0, 0.0], gradient=lambda x: x, constraint_sample=plane)
     it, _ = first_iterate(problem, Settings(), native=False)

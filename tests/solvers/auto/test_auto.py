@@ -45,6 +45,7 @@ def test_without_noise_it_stops_at_the_solution(seed):
     assert outcome.gradient_samples < 40
 
 
+@pytest.mark.slow
 def test_tol_stops_a_noisy_run_once_it_is_that_certain():
     misses, spent = 0, {}
     for seed in range(6):
@@ -130,6 +131,7 @@ def test_minibatch_noise_on_collinear_features_in_wild_units():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_it_solves_from_other_starts(seed):
     for name in ("HS6", "HS39", "HS77", "HS100"):
         problem = load_problem(name)

@@ -39,6 +39,7 @@ def test_without_takes_several_names_and_those_of_earlier_releases():
         make_method("auto", without="homotopy+forgeting")
 
 
+@pytest.mark.slow
 def test_without_gradient_averaging_the_error_is_that_of_one_batch():
     """The mean of K samples of variance 1 errs by 1 / sqrt(K), and a batch has at most K / 32."""
     problem = Problem("bowl", np.ones(10), sample=lambda x, rng: x + rng.standard_normal(10))
@@ -46,17 +47,20 @@ def test_without_gradient_averaging_the_error_is_that_of_one_batch():
     assert whole < 2.0 / np.sqrt(2_000) < 0.7 * reduced
 
 
+@pytest.mark.slow
 def test_equal_samples_at_a_large_gradient_do_not_end_a_newsvendor():
     problem = Problem("paper", [100.0], sample=lambda x, rng: 1.0 - 3.0 * (rng.normal(50, 10) > x))
     np.testing.assert_allclose(final_points(problem, 10, iterations=1_000), stats.norm.ppf(2 / 3, 50, 10), atol=2.5)
 
 
+@pytest.mark.slow
 def test_batches_grow_until_they_show_a_rare_event():
     problem = Problem("stock", [0.0], sample=lambda x, rng: 1.0 - 20.0 * (rng.exponential(10) > x), x_lower=0.0)
     errors = final_points(problem, 12, iterations=2_000) / stats.expon.ppf(0.95, scale=10) - 1.0
     assert np.sqrt(np.mean(errors**2)) < 0.3
 
 
+@pytest.mark.slow
 def test_noise_that_vanishes_at_the_solution_is_followed_down():
     rng = np.random.default_rng(0)
     X, solution = rng.standard_normal((200, 5)) * np.logspace(0, 1, 5), rng.standard_normal(5)

@@ -68,12 +68,14 @@ def test_units_come_from_curvature_where_the_noise_says_nothing():
     assert not run(problem, iterations=600, metric="none").solved
 
 
+@pytest.mark.slow
 def test_matrix_free_jacobian_with_bounds():
     problem, solution = planted()
     outcome = run(replace(problem, jacobian=lambda x: aslinearoperator(problem.jacobian(x))), noise=0.0, iterations=300)
     np.testing.assert_allclose(outcome.x, solution, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_tolerance_stops_once_the_intervals_are_narrow():
     n = 2_000
     target = np.linspace(-3.0, 3.0, n)
